@@ -1,0 +1,14 @@
+# Slurm, through Parsl. Copy this file and fit the site's lines to your cluster.
+includeConfigs:
+  - resource://lsst.meas.anacal/config/bps/common.yaml
+wmsServiceClass: lsst.ctrl.bps.parsl.ParslService
+computeSite: slurm
+site:
+  slurm:
+    class: lsst.ctrl.bps.parsl.sites.Slurm
+    nodes: 1
+    cores_per_node: 32
+    # In GB: 2 for each core.
+    mem_per_node: 64
+    walltime: "02:00:00"
+    # account: my_account

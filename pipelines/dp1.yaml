@@ -1,0 +1,11 @@
+description: Rubin's DP1, whose deep_coadd is an ExposureF. It needs the Rubin stack.
+imports:
+  - resource://lsst.meas.anacal/pipelines/survey.yaml
+tasks:
+  anacalMeasure:
+    class: lsst.meas.anacal.tasks.AnacalMeasureTask
+    config:
+      use_skymap: true
+      coadd_type: ExposureF
+      # The default scale cannot deconvolve seeing worse than about 1.1 arcsec, which early data often have.
+      sigma_h: 0.7

@@ -1,0 +1,10 @@
+description: Rubin's DP2, whose deep_coadd is a CellCoadd. It needs lsst.skymap.
+imports:
+  - resource://lsst.meas.anacal/pipelines/survey.yaml
+tasks:
+  anacalMeasure:
+    class: lsst.meas.anacal.tasks.AnacalMeasureTask
+    config:
+      use_skymap: true
+      # The default scale cannot deconvolve seeing worse than about 1.1 arcsec, which early data often have.
+      sigma_h: 0.7

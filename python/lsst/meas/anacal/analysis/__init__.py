@@ -1,0 +1,1 @@
+"""From the object table to maps, profiles, correlation functions and their plots."""

@@ -1,0 +1,150 @@
+"""Plots of the pipeline's tables. Each is a bare `matplotlib.figure.Figure`, so no backend is needed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from astropy.table import Table
+from astropy.visualization import make_lupton_rgb
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from ..modes.status import CellStatus, Flag
+from .null_tests import LABELS
+from .sources import Sources
+
+
+def plot_field(images: Sequence[np.ndarray], objects: Table, side: int = 450) -> Figure:
+    """Show the middle of three bands, reddest first, with a circle on each of the exact estimator's peaks."""
+    ny, nx = images[0].shape
+    x0, y0 = max((nx - side) // 2, 0), max((ny - side) // 2, 0)
+    red, green, blue = (
+        image[y0 : y0 + side, x0 : x0 + side] * gain
+        for image, gain in zip(images, (1, 1.4, 2.2), strict=True)
+    )
+    figure = Figure(figsize=(9, 9), layout="constrained")
+    axes = figure.subplots()
+    extent = (x0 - 0.5, x0 + red.shape[1] - 0.5, y0 - 0.5, y0 + red.shape[0] - 0.5)
+    axes.imshow(make_lupton_rgb(red, green, blue, stretch=45, Q=8), origin="lower", extent=extent)
+    rows = objects[objects["exact_weight"] > 0]
+    peaks = Sources(
+        rows["ra"], rows["dec"], np.c_[rows["x"], rows["y"], np.ones(len(rows))] * np.c_[rows["exact_weight"]]
+    )
+    x, y, weight = peaks.merged().terms.T
+    axes.scatter(
+        x / weight, y / weight, s=220, facecolors="none", edgecolors="cyan", lw=0.7, alpha=weight.clip(0, 1)
+    )
+    axes.set(xlim=extent[:2], ylim=extent[2:], xlabel="x (tract pixels)", ylabel="y (tract pixels)")
+    axes.set_title("Detections, fainter for less weight")
+    return figure
+
+
+def plot_maps(convergence: Table) -> Figure:
+    """Show the smoothed shear and its E and B convergence, with North up and East to the left."""
+    grids = {name: np.reshape(convergence[name], convergence.meta["shape"]) for name in convergence.colnames}
+    west, north, covered = grids["west"], grids["north"], grids["coverage"] > 0.25
+    figure = Figure(figsize=(14, 4.8), layout="constrained")
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    shear = np.where(covered, grids["g1"] + 1j * grids["g2"], np.nan)
+    stride = max(max(shear.shape) // 25, 1)
+    every = (slice(stride // 2, None, stride),) * 2
+    sticks, longest = np.abs(shear) * np.exp(0.5j * np.angle(shear)), np.nanmax(np.abs(shear))
+    spacing = stride * convergence.meta["smoothing"] / 3
+    panels[0].quiver(
+        *(a[every] for a in (west, north, sticks.real, sticks.imag)),
+        pivot="middle", headwidth=0, headlength=0, headaxislength=0, scale_units="x", scale=longest / (1.3 * spacing),
+    )  # fmt: skip
+    panels[0].set(title=f"Shear (longest stick {longest:.3f})", ylabel="North (arcmin)")
+    limit = max(np.abs(grids[name][covered]).max() for name in ("kappa_e", "kappa_b"))
+    for axes, name, title in zip(
+        panels[1:], ("kappa_e", "kappa_b"), ("E convergence", "B convergence"), strict=True
+    ):
+        mesh = axes.pcolormesh(
+            west, north, np.where(covered, grids[name], np.nan), cmap="RdBu_r", vmin=-limit, vmax=limit
+        )
+        axes.set_title(title)
+    for axes in panels:
+        axes.set(aspect="equal", xlabel="West (arcmin)")
+    figure.colorbar(mesh, ax=panels[1:], label="κ", shrink=0.85)
+    middle = convergence[np.argmin(np.hypot(west, north))]
+    figure.suptitle(
+        f"Around RA {middle['ra']:.3f}°, Dec {middle['dec']:.3f}°; estimator {convergence.meta['estimator']}, "
+        f"smoothed by {convergence.meta['smoothing']:g} arcmin"
+    )
+    return figure
+
+
+def plot_null_tests(table: Table) -> Figure:
+    """Show the mean shear against each quantity."""
+    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    panels = figure.subplots(2, 3, sharey=True)
+    for axes, (quantity, label) in zip(panels.flat, LABELS.items(), strict=True):
+        rows = table[(table["quantity"] == quantity) & np.isfinite(table["g1_err"])]
+        for name, marker in (("g1", "o"), ("g2", "s")):
+            axes.errorbar(rows["mean"], rows[name], rows[f"{name}_err"], fmt=marker, capsize=3, label=name)
+        axes.axhline(0, color="grey", lw=0.8)
+        axes.set(xlabel=label, xscale="log" if quantity == "snr" and len(rows) else "linear")
+        if len(rows) and np.ptp(rows["mean"]) < 1e-4:
+            axes.set(xlim=(rows["mean"][0] - 0.01, rows["mean"][0] + 0.01), title="the same in every cell")
+    for axes in panels[:, 0]:
+        axes.set_ylabel("mean shear")
+    panels[0, 0].legend()
+    figure.suptitle("Null tests: each panel should be flat")
+    return figure
+
+
+def plot_footprint(cells: Table, flagged: Table) -> Figure:
+    """Show the usable share of each cell, and the candidates that each flag removes."""
+    figure = Figure(figsize=(9, 8), layout="constrained")
+    axes = figure.subplots()
+    x0, x1, y0, y1 = (np.asarray(cells[name]) - 0.5 for name in ("x_start", "x_stop", "y_start", "y_stop"))
+    corners = np.transpose([[x0, y0], [x1, y0], [x1, y1], [x0, y1]], (2, 0, 1))
+    shading = PolyCollection(
+        list(corners), array=cells["usable"], cmap="Greys_r", clim=(0, 1), edgecolors="0.85", lw=0.2
+    )
+    axes.add_collection(shading)
+    if (failed := np.asarray(cells["status"]) > CellStatus.NO_DATA).any():
+        axes.add_collection(PolyCollection(list(corners[failed]), facecolors="crimson", label="failed cell"))
+    for flag in reversed(Flag):
+        if (rows := np.asarray(flagged["flags"]) & flag != 0).any():
+            axes.plot(
+                flagged["x"][rows],
+                flagged["y"][rows],
+                ".",
+                ms=2,
+                label=f"flagged {flag.name}",
+                rasterized=True,
+            )
+    axes.autoscale_view()
+    axes.set(aspect="equal", facecolor="lightsteelblue", xlabel="x (tract pixels)", ylabel="y (tract pixels)")
+    axes.set_title(f"Footprint: {np.sum(cells['area']):.1f} usable arcmin² (blue: no patch)")
+    figure.colorbar(shading, label="usable share of the cell", shrink=0.8)
+    if axes.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside lower center", ncols=5, markerscale=5)
+    return figure
+
+
+def plot_binned(table: Table, series: dict[str, str], error: str, title: str) -> Figure:
+    """Show columns of a profile or a correlation function, named by their labels, against separation."""
+    figure = Figure(figsize=(6.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    rows = table[np.isfinite(table[error])]
+    for shift, (name, label) in enumerate(series.items()):
+        axes.errorbar(
+            rows["theta"] * 1.03**shift, rows[name], rows[error], fmt="os"[shift], capsize=3, label=label
+        )
+    axes.axhline(0, color="grey", lw=0.8)
+    axes.set(
+        xscale="log",
+        xlim=(min(table["theta"]) / 1.3, max(table["theta"]) * 1.3),
+        xlabel="separation (arcmin)",
+        title=title,
+    )
+    low, high = axes.get_xlim()
+    axes.set_xticks([t for t in np.outer(10.0 ** np.arange(-2, 4), [1, 2, 5]).flat if low < t < high])
+    axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.legend()
+    return figure

@@ -1,0 +1,1 @@
+"""The ``meas-anacal`` command."""

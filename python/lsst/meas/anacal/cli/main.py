@@ -1,0 +1,32 @@
+"""The group of commands. Each imports what it needs when it runs, so that ``--help`` is quick."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import click
+
+from ..errors import AnacalError
+from .demo import demo
+from .optimize import optimize
+from .repository import ingest, path, show
+from .validate import figures, validate
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (AnacalError, OSError) as error:
+            raise click.ClickException(str(error)) from error
+
+
+@click.group(
+    cls=_Group,
+    commands=[demo, ingest, show, path, validate, optimize, figures],
+    context_settings={"show_default": True},
+)
+def main() -> None:
+    """Weak-lensing shear from Rubin coadds."""
+    logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)

@@ -1,0 +1,101 @@
+"""The record that every kind of coadd is turned into."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Collection, Iterable
+
+import numpy as np
+
+from ..errors import InputError
+from ..modes.grid import Box
+from ..modes.status import Pixel
+from .geometry import Wcs
+
+# afw's names for the mask planes that lsst.images spells out.
+ALIASES = {"INTRP": "INTERPOLATED", "CR": "COSMIC_RAY", "SAT": "SATURATED", "EDGE": "DETECTION_EDGE"}
+# Planes that only some releases have. Naming one that a coadd lacks is harmless, unlike a misspelling.
+KNOWN_PLANES = frozenset(
+    {*ALIASES.values(), "BAD", "BRIGHT_OBJECT", "CLIPPED", "CROSSTALK", "DETECTED", "DETECTED_NEGATIVE"}
+    | {"INEXACT_PSF", "NO_DATA", "REJECTED", "SENSOR_EDGE", "STREAK", "SUSPECT", "UNMASKEDNAN", "VIGNETTED"}
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where a patch lies, in tract pixels. All its bands must agree on this.
+
+    Attributes
+    ----------
+    outer, inner : `Box`
+        The patch with its overlaps, and the part that no other patch of the tract measures.
+    x_edges, y_edges : `tuple` [`int`, ...]
+        The edges of the PSF cells, which cover ``outer``.
+    """
+
+    outer: Box
+    inner: Box
+    x_edges: tuple[int, ...]
+    y_edges: tuple[int, ...]
+
+    @classmethod
+    def regular(cls, outer: Box, inner: Box, *, cell_width: int, cell_height: int) -> Layout:
+        """Lay cells of one size from the corner of ``outer``; the last ones may be cut short."""
+        x_edges = (*range(outer.x_start, outer.x_stop, cell_width), outer.x_stop)
+        return cls(outer, inner, x_edges, (*range(outer.y_start, outer.y_stop, cell_height), outer.y_stop))
+
+    @property
+    def cells(self) -> tuple[int, int]:
+        """Rows and columns of cells."""
+        return len(self.y_edges) - 1, len(self.x_edges) - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Coadd:
+    """One band of one patch, in nJy.
+
+    Attributes
+    ----------
+    layout : `Layout`
+        The patch.
+    box : `Box`
+        The tract pixels that the arrays cover, which may be less than the patch.
+    image, variance : `numpy.ndarray`
+        The pixels.
+    noise : `numpy.ndarray` or `None`
+        A realization of the noise.
+    psf : `numpy.ndarray`
+        A stamp for each cell of the layout: all NaN for a missing cell, and zero where the model failed.
+    planes : `~collections.abc.Collection` [`str`]
+        The names of the mask planes.
+    mask : callable
+        Gives the pixels that are set in any of a list of planes.
+    wcs : `Wcs`
+        The map from tract pixels to the sky.
+    """
+
+    layout: Layout
+    box: Box
+    image: np.ndarray
+    variance: np.ndarray
+    noise: np.ndarray | None
+    psf: np.ndarray
+    planes: Collection[str]
+    mask: Callable[[list[str]], np.ndarray]
+    wcs: Wcs
+
+    def on_patch(self, array: np.ndarray, fill: float = 0) -> np.ndarray:
+        """Extend one of the arrays to the whole patch."""
+        return self.layout.outer.shifted(x=-self.box.x_start, y=-self.box.y_start).cut(array, fill)
+
+    def quality(self, *, bad: Iterable[str], suspect: Iterable[str]) -> np.ndarray:
+        """Make the patch's map of `Pixel` bits from mask planes, named in either spelling."""
+        quality = self._planes(bad) * np.uint8(Pixel.BAD) | self._planes(suspect) * np.uint8(Pixel.SUSPECT)
+        return self.on_patch(quality, Pixel.OUTSIDE)
+
+    def _planes(self, names: Iterable[str]) -> np.ndarray:
+        own = {ALIASES.get(name, name): name for name in self.planes}
+        wanted = {ALIASES.get(name, name) for name in names}
+        if unknown := sorted(wanted - own.keys() - KNOWN_PLANES):
+            raise InputError(f"There are no mask planes {unknown}; this coadd has {sorted(self.planes)}.")
+        return self.mask([own[name] for name in sorted(wanted & own.keys())])

@@ -1,0 +1,1 @@
+"""From linear modes to weights, ellipticities, responses and shear."""

@@ -1,0 +1,174 @@
+"""`Estimator`: an ellipticity, its weights, and a choice of noise correction."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import EstimatorError
+from .functionals import half_anisotropy, half_covariance, product_curvature, response, response_covariance
+from .view import Modes, Observable
+
+CORRECTIONS = ("exact", "second_order", "none")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimator:
+    """A shear estimator.
+
+    A keyword-only argument of ``ellipticity`` or ``weight`` whose default is a `float`, or that has no
+    default, is a parameter: it can be changed without compiling again, set from a task's config, and fitted.
+
+    Attributes
+    ----------
+    ellipticity : callable
+        Takes `Modes` and returns the two components of a spin-2 quantity.
+    weight : callable, or a sequence of them to multiply
+        Takes `Modes` and returns a number. It needs two continuous derivatives, must not change when the
+        image turns by 90 degrees, and must be zero outside the catalog's pre-selection.
+    correction : `str`
+        ``"exact"``, ``"second_order"`` (the paper's) or ``"none"``.
+    parameters : `~collections.abc.Mapping`
+        Values of the parameters, each a number or an array. Those not given take their defaults.
+
+    Examples
+    --------
+    >>> from lsst.meas.anacal import detection_weight, flux_weight
+    >>> def ellipticity(q, *, c=5.0):
+    ...     return q.m22c / (q.m00 + c * q.sigma0), q.m22s / (q.m00 + c * q.sigma0)
+    >>> mine = Estimator(ellipticity, [flux_weight, detection_weight]).with_parameters(snr=9)
+    >>> mine.parameters["c"], mine.parameters["snr"]
+    (5.0, 9.0)
+    """
+
+    ellipticity: Callable[..., Any]
+    weight: Callable[..., Any] | Sequence[Callable[..., Any]]
+    correction: str = "exact"
+    parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.correction not in CORRECTIONS:
+            raise EstimatorError(f"Unknown correction {self.correction!r}; choose from {CORRECTIONS}.")
+        functions = (self.ellipticity, *self.factors)
+        if len(functions) < 2 or not all(map(callable, functions)):
+            raise EstimatorError(
+                "An estimator needs a function for its ellipticity and one or more for its weight."
+            )
+        values = {name: default for f in functions for name, default in parameters_of(f).items()}
+        if unknown := sorted(self.parameters.keys() - values.keys()):
+            raise EstimatorError(f"Unknown parameters {unknown}; this estimator has {sorted(values)}.")
+        for name, value in (values | dict(self.parameters)).items():
+            if value is inspect.Parameter.empty or not np.isfinite(value).all():
+                raise EstimatorError(f"The parameter {name!r} needs a finite value.")
+            values[name] = np.array(value, float) if np.ndim(value) else float(value)
+        object.__setattr__(self, "parameters", values)
+
+    @property
+    def factors(self) -> tuple[Callable[..., Any], ...]:
+        """The functions whose product is the weight."""
+        return tuple(self.weight) if isinstance(self.weight, Sequence) else (self.weight,)
+
+    def with_parameters(self, **parameters: Any) -> Estimator:
+        """Give this estimator with some parameters changed."""
+        return dataclasses.replace(self, parameters={**self.parameters, **parameters})
+
+    def with_correction(self, correction: str) -> Estimator:
+        """Give this estimator with another noise correction."""
+        return dataclasses.replace(self, correction=correction)
+
+    def times(self, weight: Callable[..., Any]) -> Estimator:
+        """Give this estimator on a sample: ``weight`` is a smooth function that is 1 inside it and 0 outside."""
+        return dataclasses.replace(self, weight=(*self.factors, weight))
+
+    def weighted_ellipticity(self, q: Modes) -> jax.Array:
+        """Compute w e, with no noise correction. The functionals accept this method."""
+        return self.formula.weighted_ellipticity(q, self.parameters)
+
+    @property
+    def formula(self) -> Formula:
+        """This estimator without the values of its parameters."""
+        return Formula(self.ellipticity, self.factors, self.correction)
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """What an estimator computes for one object. Equal formulas share their compiled programs."""
+
+    ellipticity_function: Callable[..., Any]
+    factors: tuple[Callable[..., Any], ...]
+    correction: str
+
+    def weight(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
+        """Compute w."""
+        weight = jnp.asarray(
+            functools.reduce(operator.mul, [_call(f, q, parameters) for f in self.factors]), float
+        )
+        if weight.shape != ():
+            raise EstimatorError(f"A weight must return one number, not an array of shape {weight.shape}.")
+        return weight
+
+    def ellipticity(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
+        """Compute e."""
+        ellipticity = jnp.asarray(_call(self.ellipticity_function, q, parameters))
+        if ellipticity.shape != (2,):
+            raise EstimatorError(
+                f"An ellipticity must return two numbers, not an array of shape {ellipticity.shape}."
+            )
+        return ellipticity
+
+    def weighted_ellipticity(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
+        """Compute F = w e."""
+        return self.weight(q, parameters) * self.ellipticity(q, parameters)
+
+    def numerator(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
+        """Compute the noise-corrected F."""
+        return self._terms(q, parameters)[:, 0]
+
+    def corrected(self, q: Modes, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
+        """Compute the noise-corrected F and its 2 x 2 response.
+
+        The paper's R(F) - S(R(F)) equals R(F - S(F)) - tr(H C), which needs the Hessian over the modes
+        alone and not over their responses too. The exact estimator is that with S(F) left out.
+        """
+        terms = self._terms(q, parameters)
+        moving: Observable = functools.partial(
+            self.numerator if self.correction == "second_order" else self.weighted_ellipticity,
+            parameters=parameters,
+        )
+        return terms[:, 0], response(moving)(q) - terms[:, 1:]
+
+    def _terms(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
+        """Give, from one Hessian, columns of the corrected F and of tr(H C) for g1 and g2."""
+        f: Observable = functools.partial(self.weighted_ellipticity, parameters=parameters)
+        if self.correction == "none":
+            return jnp.pad(f(q)[:, None], ((0, 0), (0, 2)))
+        bias = half_anisotropy if self.correction == "exact" else half_covariance
+        factors = [
+            functools.partial(_call, g, parameters=parameters)
+            for g in (*self.factors, self.ellipticity_function)
+        ]
+        traces = product_curvature(
+            factors, q, lambda *block: jnp.concatenate([bias(*block), response_covariance(*block)])
+        )
+        return jnp.concatenate([f(q)[:, None] - traces[:, :1], traces[:, 1:]], axis=1)
+
+
+def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """Give the default of each of a function's parameters."""
+    return {
+        name: p.default
+        for name, p in inspect.signature(function).parameters.items()
+        if p.kind is p.KEYWORD_ONLY and (p.default is p.empty or isinstance(p.default, float))
+    }
+
+
+def _call(function: Callable[..., Any], q: Modes, parameters: Mapping[str, Any]) -> Any:
+    return function(q, **{name: parameters[name] for name in parameters_of(function)})

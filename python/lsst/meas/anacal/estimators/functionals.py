@@ -1,0 +1,181 @@
+"""Functionals: each takes a function of named modes and returns another, so they compose.
+
+Equation numbers are those of Li et al. 2023 (arXiv:2309.06506).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import EstimatorError
+from ..modes.kernels import quarter_turn, response_name
+from .view import Modes, Observable, arguments
+
+type Matrices = Callable[[Modes, Sequence[str], Sequence[str]], jax.Array]
+
+
+def response(f: Observable, component: int | None = None) -> Observable:
+    """Make R(f), the derivative of ``f`` by shear (equation 11).
+
+    Parameters
+    ----------
+    f : callable
+        A differentiable function of `Modes`, with a scalar or array value.
+    component : 1 or 2, optional
+        The component of shear. By default both are given, along a new last axis.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> q = Modes({"m00": 3.0, "m00_g1": 0.5, "m00_g2": 0.0}, np.eye(3))
+    >>> float(response(lambda q: q.m00**2, 1)(q))
+    3.0
+    """
+    _check_component(component)
+
+    def shear_response(q: Modes) -> jax.Array:
+        names = arguments(f, q)
+
+        def along(*direction: jax.Array) -> jax.Array:
+            return jax.jvp(_on(f, q, names), _floats(q, names), direction)[1]
+
+        def towards(j: int) -> tuple[jax.Array, ...]:
+            return _floats(q, [response_name(name, j) for name in names])
+
+        if component is not None:
+            return along(*towards(component))
+        if not names:
+            return jnp.stack([along()] * 2, axis=-1)
+        return jax.vmap(along, out_axes=-1)(*map(jnp.stack, zip(towards(1), towards(2), strict=True)))
+
+    return shear_response
+
+
+def noise_bias(f: Observable) -> Observable:
+    """Make S(f) = tr(H K) / 2, the second-order noise bias of ``f`` (equation 10).
+
+    H is the complete Hessian of ``f`` and K the covariance of the modes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> q = Modes({"m00": 3.0}, np.array([[4.0]]))
+    >>> float(noise_bias(lambda q: q.m00**2)(q))
+    4.0
+    """
+    return lambda q: curvature(f, q, half_covariance)[..., 0]
+
+
+def exact_response(f: Observable, component: int | None = None) -> Observable:
+    """Make R(f) - tr(H C), an estimate of d E[f] / dg that is unbiased at every order in Gaussian noise.
+
+    C is the covariance of the modes with their responses. Arguments are as for `response`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> covariance = np.array([[1.0, 0.5, 0.0], [0.5, 1.0, 0.0], [0.0, 0.0, 1.0]])
+    >>> q = Modes({"m00": 3.0, "m00_g1": 0.5, "m00_g2": 0.0}, covariance)
+    >>> float(exact_response(lambda q: q.m00**2, 1)(q))
+    2.0
+    """
+    _check_component(component)
+
+    def corrected(q: Modes) -> jax.Array:
+        both = response(f)(q) - curvature(f, q, response_covariance)
+        return both if component is None else both[..., component - 1]
+
+    return corrected
+
+
+def anisotropy_bias(f: Observable) -> Observable:
+    """Make tr(H (K - K_s)) / 2, the additive bias of ``f`` from an elliptical PSF or anisotropic noise.
+
+    K_s is the mean of K and of K turned by 90 degrees, so this is zero for isotropic noise.
+    """
+    return lambda q: curvature(f, q, half_anisotropy)[..., 0]
+
+
+def half_covariance(q: Modes, rows: Sequence[str], columns: Sequence[str]) -> jax.Array:
+    """Give a block of K / 2, as a stack of one matrix."""
+    return q.covariance(rows, columns)[None] / 2
+
+
+def half_anisotropy(q: Modes, rows: Sequence[str], columns: Sequence[str]) -> jax.Array:
+    """Give a block of (K - K_s) / 2, as a stack of one matrix."""
+    (new_rows, row_signs), (new_columns, column_signs) = (
+        zip(*map(quarter_turn, names), strict=True) for names in (rows, columns)
+    )
+    turned = q.covariance(new_rows, new_columns) * jnp.outer(jnp.array(row_signs), jnp.array(column_signs))
+    return (q.covariance(rows, columns) - turned)[None] / 4
+
+
+def response_covariance(q: Modes, rows: Sequence[str], columns: Sequence[str]) -> jax.Array:
+    """Give a block of C for each component of shear."""
+    return jnp.stack([q.covariance(rows, [response_name(name, j) for name in columns]) for j in (1, 2)])
+
+
+def curvature(f: Observable, q: Modes, matrices: Matrices) -> jax.Array:
+    """Contract the Hessian of ``f`` with each of a stack of matrices, along a new last axis."""
+    return _jet(f, q, matrices).traces
+
+
+def product_curvature(factors: Sequence[Observable], q: Modes, matrices: Matrices) -> jax.Array:
+    """Give the `curvature` of a product, of which all but the last factor are scalars.
+
+    By the product rule each factor needs a Hessian over its own few modes only, which is several times faster.
+    """
+    a = _jet(factors[0], q, matrices)
+    for factor in factors[1:]:
+        b = _jet(factor, q, matrices)
+        traces = a.value * b.traces + b.value[..., None] * a.traces
+        if a.names and b.names:
+            both = matrices(q, a.names, b.names) + matrices(q, b.names, a.names).swapaxes(1, 2)
+            traces += jnp.sum(b.gradient[..., None, :] * jnp.sum(both * a.gradient[:, None], axis=1), axis=-1)
+        gradient = jnp.concatenate([b.value[..., None] * a.gradient, a.value * b.gradient], axis=-1)
+        a = _Jet(a.names + b.names, a.value * b.value, gradient, traces)
+    return a.traces
+
+
+class _Jet(NamedTuple):
+    """A function's value, its gradient over ``names``, which may repeat, and its Hessian's traces."""
+
+    names: tuple[str, ...]
+    value: jax.Array
+    gradient: jax.Array
+    traces: jax.Array
+
+
+def _jet(f: Observable, q: Modes, matrices: Matrices) -> _Jet:
+    names = arguments(f, q)
+    function = _on(f, q, names)
+    if not names:
+        value = function()
+        count = len(matrices(q, ["m00"], ["m00"]))
+        return _Jet(names, value, jnp.zeros((*value.shape, 0)), jnp.zeros((*value.shape, count)))
+
+    def gradient(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        first, value = jax.jacrev(lambda x: (function(*x),) * 2, has_aux=True)(x)
+        return first, (first, value)
+
+    hessian, (first, value) = jax.jacfwd(gradient, has_aux=True)(jnp.stack(_floats(q, names)))
+    return _Jet(
+        names, value, first, jnp.sum(hessian[..., None, :, :] * matrices(q, names, names), axis=(-2, -1))
+    )
+
+
+def _on(f: Observable, q: Modes, names: Sequence[str]) -> Callable[..., jax.Array]:
+    return lambda *values: jnp.asarray(f(q.replace(dict(zip(names, values, strict=True)))), float)
+
+
+def _floats(q: Modes, names: Sequence[str]) -> tuple[Any, ...]:
+    return tuple(jnp.asarray(q[name], float) for name in names)
+
+
+def _check_component(component: int | None) -> None:
+    if component not in (None, 1, 2):
+        raise EstimatorError(f"component must be 1, 2 or None, not {component!r}.")

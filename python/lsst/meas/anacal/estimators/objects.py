@@ -1,0 +1,115 @@
+"""Applying an estimator to every object of a catalog."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import EstimatorError
+from ..modes.catalog import ModeCatalog
+from .estimator import Estimator, Formula
+from .program import Parameters, Program
+from .support import check_support
+from .summary import TERM_DOCS
+from .view import Modes, Observable
+
+type Method = Callable[[Formula, Modes, Parameters], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class ObjectTerms:
+    """For each row of a catalog: its ``weight``, and the six terms in ``values``, which are zero if it is flagged."""
+
+    weight: np.ndarray
+    values: np.ndarray
+
+
+def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
+    """Compute the noise-corrected weighted ellipticity and response of every object.
+
+    Raises
+    ------
+    EstimatorError
+        If the weight reaches past the catalog's pre-selection, or a result is not finite.
+    """
+    weight = object_weights(estimator, catalog)
+    rows = np.flatnonzero((weight != 0) & (np.asarray(catalog.modes["flags"]) == 0))
+    values = np.zeros((len(catalog), len(TERM_DOCS)))
+    we, response = run(Formula.corrected, estimator, catalog, rows)
+    values[rows] = np.concatenate([we, response.reshape(-1, 4)], axis=1)
+    if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1) | ~np.isfinite(weight))).size:
+        x, y = catalog.modes["x", "y"][bad[0]]
+        raise EstimatorError(
+            f"The estimator or a derivative of it is not finite for {bad.size} objects, the first at x={x}, y={y}. "
+            "Dropping them would bias the shear: make it finite wherever its weight is not zero."
+        )
+    return ObjectTerms(weight, values)
+
+
+def object_weights(estimator: Estimator, catalog: ModeCatalog) -> np.ndarray:
+    """Compute every object's weight, after checking its support.
+
+    The weight is zero in cells that lack a band which the estimator reads. That is a cut on position, and safe.
+    """
+    program = _program(Formula.weight, estimator, catalog.names)
+    check_support(program, estimator.parameters, catalog)
+    names = ("m00", *_program(Formula.weighted_ellipticity, estimator, catalog.names).reads)
+    if responses := [name for name in names if name.endswith(("_g1", "_g2"))]:
+        raise EstimatorError(
+            f"An estimator cannot read {responses}: a response has no shear response of its own."
+        )
+    variances = np.diagonal(catalog.covariance, axis1=1, axis2=2)[:, [catalog.names.index(n) for n in names]]
+    rows = np.flatnonzero((variances > 0).all(axis=1)[catalog.modes["cell"]])
+    weight = np.zeros(len(catalog))
+    weight[rows] = run(Formula.weight, estimator, catalog, rows)
+    return weight
+
+
+def run(
+    method: Method,
+    estimator: Estimator,
+    catalog: ModeCatalog,
+    rows: np.ndarray,
+    table: Mapping[str, Any] | None = None,
+) -> Any:
+    """Evaluate a method of `Formula`, or a function like one, on some rows. ``table`` replaces the modes."""
+    program = _program(method, estimator, catalog.names)
+    source = catalog.modes if table is None else table
+    columns = {name: np.asarray(source[name])[rows] for name in program.reads}
+    return program(columns, np.asarray(catalog.modes["cell"])[rows], catalog.covariance, estimator.parameters)
+
+
+def evaluate(function: Observable, catalog: ModeCatalog) -> np.ndarray:
+    """Evaluate a function of `Modes` on every row of a catalog.
+
+    Parameters
+    ----------
+    function : callable
+        Takes the `Modes` of one object and returns a scalar or an array, using `jax.numpy`.
+    catalog : `ModeCatalog`
+        The objects.
+
+    Returns
+    -------
+    values : `numpy.ndarray`
+        The function's value, with a new first axis for the rows.
+    """
+    program = Program(lambda q, _: jnp.asarray(function(q)), catalog.names, {})
+    return program(catalog.modes, np.asarray(catalog.modes["cell"]), catalog.covariance, {})
+
+
+def _program(method: Method, estimator: Estimator, names: tuple[str, ...]) -> Program:
+    shapes = tuple((name, np.shape(value)) for name, value in estimator.parameters.items())
+    return _trace(method, estimator.formula, names, shapes)
+
+
+@functools.lru_cache(maxsize=256)
+def _trace(
+    method: Method, formula: Formula, names: tuple[str, ...], shapes: tuple[tuple[str, tuple[int, ...]], ...]
+) -> Program:
+    return Program(functools.partial(method, formula), names, dict(shapes))

@@ -1,0 +1,192 @@
+"""Running a JAX function of one object on many objects.
+
+JAX traces and differentiates the function, and NumPy replays the trace. XLA would take about ten seconds to
+compile one estimator, in every quantum, and would then run it no faster.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .primitives import Operation, expand, translate
+from .view import Modes
+
+# Objects replayed at once: enough to hide Python's overhead, few enough to stay in the cache.
+CHUNK = 4096
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
+
+type Parameters = Mapping[str, Any]
+
+
+def double_precision() -> contextlib.AbstractContextManager[Any]:
+    """Let JAX compute in float64 inside a ``with`` block, and leave its global setting alone."""
+    if hasattr(jax, "enable_x64"):
+        return jax.enable_x64(True)
+    from jax import experimental
+
+    return experimental.enable_x64(True)  # type: ignore[attr-defined]
+
+
+class _Step(NamedTuple):
+    """An equation of the trace, with its variables numbered."""
+
+    equation: Any
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+class Program:
+    """A function of `Modes` and parameters, traced once for any number of objects and cells.
+
+    Parameters
+    ----------
+    function : callable
+        Takes `Modes` and a mapping of parameters; returns an array or a tuple of arrays.
+    names : `~collections.abc.Sequence` [`str`]
+        The modes of the catalog.
+    shapes : `~collections.abc.Mapping`
+        The shape of each parameter.
+
+    Attributes
+    ----------
+    reads : `tuple` [`str`, ...]
+        The modes whose values the result depends on.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Modes, Parameters], Any],
+        names: Sequence[str],
+        shapes: Mapping[str, tuple[int, ...]],
+    ) -> None:
+        def flat(values: list[Any], covariance: Any, parameters: list[Any]) -> Any:
+            q = Modes(dict(zip(names, values, strict=True)), covariance)
+            return function(q, dict(zip(shapes, parameters, strict=True)))
+
+        with double_precision():
+            closed, result = jax.make_jaxpr(flat, return_shape=True)(
+                [np.zeros(())] * len(names),
+                np.zeros((len(names),) * 2),
+                [np.zeros(s) for s in shapes.values()],
+            )
+        self._result, self._tree = jax.tree.flatten(result)
+        self._parameters = tuple(shapes)
+        self._covariance_slot = len(names)
+        self._counter = itertools.count(len(closed.jaxpr.invars))
+        self._constants: dict[int, np.ndarray] = {}
+        self._seen: dict[Any, tuple[int, ...]] = {}
+        steps: list[_Step] = []
+        self._outputs = self._flatten(closed, range(len(closed.jaxpr.invars)), steps)
+
+        needed, live = set(self._outputs), []
+        for step in reversed(steps):
+            if needed.intersection(step.outputs):
+                needed.update(step.inputs)
+                live.append(step)
+        self._slots = {name: slot for slot, name in enumerate(names) if slot in needed}
+        self.reads = tuple(self._slots)
+
+        # What depends on no mode's value is computed once for each cell.
+        varying = set(self._slots.values())
+        self._cell_steps: list[_Step] = []
+        self._object_steps: list[_Step] = []
+        for step in reversed(live):
+            if varying.intersection(step.inputs):
+                varying.update(step.outputs)
+            (self._object_steps if step.outputs[0] in varying else self._cell_steps).append(step)
+        self._shared = {s for step in self._object_steps for s in step.inputs}.union(self._outputs) - varying
+        self._plans: dict[tuple[bool, np.dtype], list[tuple[Operation, _Step, list[int]]]] = {}
+
+    def _flatten(self, closed: Any, inputs: Sequence[int], steps: list[_Step]) -> list[int]:
+        """Append a jaxpr's equations to ``steps``, with calls inlined and repeats dropped."""
+        slots = dict(zip(closed.jaxpr.invars, inputs, strict=True))
+        slots.update(zip(closed.jaxpr.constvars, map(self._constant, closed.consts), strict=True))
+
+        def find(variable: Any) -> int:
+            if hasattr(variable, "val"):
+                return self._constant(np.asarray(variable.val, variable.aval.dtype))
+            return slots[variable]
+
+        for equation in closed.jaxpr.eqns:
+            arguments = tuple(map(find, equation.invars))
+            if equation.primitive.name in _CALLS:
+                body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+                outputs = tuple(self._flatten(body, arguments, steps))
+            else:
+                key = (equation.primitive, arguments, tuple(equation.params.items()))
+                if key not in self._seen:
+                    self._seen[key] = tuple(next(self._counter) for _ in equation.outvars)
+                    steps.append(_Step(equation, arguments, self._seen[key]))
+                outputs = self._seen[key]
+            slots.update(zip(equation.outvars, outputs, strict=True))
+        return [find(variable) for variable in closed.jaxpr.outvars]
+
+    def _constant(self, value: Any) -> int:
+        array = np.asarray(value)
+        key = (array.shape, array.dtype, array.tobytes())
+        if key not in self._seen:
+            self._seen[key] = (next(self._counter),)
+            self._constants[self._seen[key][0]] = array[..., None]
+        return self._seen[key][0]
+
+    def _replay(self, store: dict[int, np.ndarray], *, per_object: bool, real: np.dtype) -> None:
+        if (per_object, real) not in self._plans:
+            steps = self._object_steps if per_object else self._cell_steps
+            last_use = {slot: step for step in steps for slot in step.inputs}
+            keep = set(self._outputs) if per_object else self._shared
+            self._plans[per_object, real] = [
+                (
+                    translate(step.equation, real),
+                    step,
+                    [s for s in set(step.inputs) - keep if last_use[s] is step],
+                )
+                for step in steps
+            ]
+        for operation, step, finished in self._plans[per_object, real]:
+            result = operation(*[store[slot] for slot in step.inputs])
+            if step.equation.primitive.multiple_results:
+                store.update(zip(step.outputs, result, strict=True))
+            else:
+                store[step.outputs[0]] = result
+            for slot in finished:
+                del store[slot]
+
+    def __call__(
+        self, table: Mapping[str, Any], cells: np.ndarray, covariance: np.ndarray, parameters: Parameters
+    ) -> Any:
+        """Evaluate on each row of ``table``, in its precision; ``cells`` indexes ``covariance``.
+
+        Each result has a new first axis for the rows.
+        """
+        columns = {slot: np.asarray(table[name]) for name, slot in self._slots.items()}
+        real = np.result_type(np.float32, *columns.values())
+        results = [np.empty((len(cells), *r.shape), r.dtype) for r in self._result]
+        # The branch that a `where` discards may divide by zero, which JAX allows; callers check the results.
+        with double_precision(), np.errstate(all="ignore"):
+            store = self._constants | {
+                self._covariance_slot: np.ascontiguousarray(covariance.transpose(1, 2, 0))
+            }
+            for slot, name in enumerate(self._parameters, self._covariance_slot + 1):
+                store[slot] = np.asarray(parameters[name], float)[..., None]
+            self._replay(store, per_object=False, real=np.dtype(float))
+            shared = {
+                s: store[s].astype(real) if store[s].dtype.kind == "f" else store[s] for s in self._shared
+            }
+            for start in range(0, len(cells), CHUNK):
+                rows = slice(start, start + CHUNK)
+                store = {
+                    slot: x if x.shape[-1] == 1 else x.take(cells[rows], -1) for slot, x in shared.items()
+                }
+                store.update(
+                    (slot, column[rows].astype(real, copy=False)) for slot, column in columns.items()
+                )
+                self._replay(store, per_object=True, real=real)
+                for result, slot in zip(results, self._outputs, strict=True):
+                    result[rows] = np.moveaxis(expand(store[slot], result.shape[1:]), -1, 0)
+        return jax.tree.unflatten(self._tree, results)

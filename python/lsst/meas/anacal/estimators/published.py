@@ -1,0 +1,61 @@
+"""The ellipticities and weights of Li et al. 2023 (arXiv:2309.06506).
+
+The paper does not state the widths of its steps. These are the ones that reproduce its authors' catalogs.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+
+from ..modes.kernels import PEAKS
+from .steps import Step, polynomial_step
+from .view import Modes
+
+STEP_WIDTH = 1.81
+
+
+def original_ellipticity(q: Modes, *, c: float = 27.6) -> jax.Array:
+    """Compute M22 / (M00 + C), equation 2. The paper's C = 7.6, at zero point 30, is 27.6 nJy / arcsec^2."""
+    return jnp.stack([q.m22c, q.m22s]) / (q.m00 + c)
+
+
+def generic_ellipticity(
+    q: Modes, *, c0: float = 6.0, c2: float = 25.0, alpha: float = 0.83, beta: float = 0.18
+) -> jax.Array:
+    """Compute M22 / ((M00 + c0 sigma0)^alpha (M00 + M20 + c2 sigma2)^beta), equation 14."""
+    flux, size = q.m00 + c0 * q.sigma0, q.m00 + q.m20 + c2 * q.sigma2
+    # The weights vanish where either base is negative; this keeps zero times the rest from being NaN.
+    flux, size = jnp.where(flux > 0, flux, 1.0), jnp.where(size > 0, size, 1.0)
+    return jnp.stack([q.m22c, q.m22s]) * jnp.exp(-alpha * jnp.log(flux) - beta * jnp.log(size))
+
+
+def flux_weight(
+    q: Modes, *, snr: float = 12.0, flux_width: float = STEP_WIDTH, step: Step = polynomial_step
+) -> jax.Array:
+    """Select objects whose m00 exceeds ``snr`` times its noise."""
+    return step(q.m00, snr * q.sigma0, flux_width * q.sigma0)
+
+
+def size_weight(
+    q: Modes,
+    *,
+    r2_min: float = 0.05,
+    r2_max: float = 2.0,
+    size_width: float = STEP_WIDTH,
+    step: Step = polynomial_step,
+) -> jax.Array:
+    """Select objects whose resolution, (m00 + m20) / m00, lies between ``r2_min`` and ``r2_max``."""
+    width = size_width * q.sigma2
+    return step((1 - r2_min) * q.m00 + q.m20, width, width) * step((r2_max - 1) * q.m00 - q.m20, width, width)
+
+
+def detection_weight(
+    q: Modes, *, peak_offset: float = 0.5, peak_width: float = STEP_WIDTH, step: Step = polynomial_step
+) -> jax.Array:
+    """Select peaks: a step, centred ``peak_offset`` widths above zero, on each of the detection modes."""
+    width = peak_width * q.sigma("v0")
+    return functools.reduce(operator.mul, [step(q[name], peak_offset * width, width) for name in PEAKS])

@@ -1,0 +1,110 @@
+"""Samples of galaxies, written as smooth expressions of magnitudes, colours and modes."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import EstimatorError
+from ..modes.kernels import VALUES, flux_name
+from .steps import polynomial_step
+from .view import Modes, Observable
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+# Each function, with the number of its arguments. The last argument of a step is its half-width.
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    "above": (polynomial_step, 3),
+    "below": (lambda x, edge, width: 1 - polynomial_step(x, edge, width), 3),
+    "between": (
+        lambda x, low, high, width: polynomial_step(x, low, width) - polynomial_step(x, high, width),
+        4,
+    ),
+}
+
+
+def magnitude(q: Modes, band: str) -> jax.Array:
+    """Give the AB magnitude in a band, as an asinh magnitude softened at the noise of the flux.
+
+    It is smooth through zero and negative flux, and within 0.011 of the logarithmic one above S/N = 10.
+    """
+    noise = q.sigma(flux_name(band))
+    return 31.4 - 2.5 / math.log(10) * (jnp.arcsinh(q[flux_name(band)] / (2 * noise)) + jnp.log(noise))
+
+
+def sample_weight(expression: str, bands: Sequence[str] = ("u", "g", "r", "i", "z", "y")) -> Observable:
+    """Turn an expression into a weight, for `Estimator.times`.
+
+    Parameters
+    ----------
+    expression : `str`
+        Arithmetic on numbers, magnitudes (the names of bands), modes, ``sigma0``, ``sigma2`` and
+        ``sigma_v``, with the steps ``above(x, edge, width)``, ``below(x, edge, width)`` and
+        ``between(x, low, high, width)``. Steps that share an edge and a width sum to 1.
+    bands : `~collections.abc.Sequence` [`str`]
+        The bands that it may name.
+
+    Examples
+    --------
+    >>> blue = sample_weight("below(g - r, 0.4, 0.2) * between(i, 22, 25, 0.2)")
+    """
+    return _parse(expression.strip(), tuple(bands))
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(expression: str, bands: tuple[str, ...]) -> Observable:
+    def refuse(why: str) -> EstimatorError:
+        return EstimatorError(f"Cannot use the sample {expression!r}: {why}.")
+
+    attributes = (*VALUES, *map(flux_name, bands), "sigma0", "sigma2", "sigma_v")
+
+    def apply(function: Callable[..., Any], *nodes: ast.expr) -> Observable:
+        parts = [build(node) for node in nodes]
+        return lambda q: function(*(part(q) for part in parts))
+
+    def build(node: ast.expr) -> Observable:
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return lambda q: number
+            case ast.Name(id=name) if name in bands:
+                return lambda q: magnitude(q, name)
+            case ast.Name(id=name) if name in attributes:
+                return lambda q: getattr(q, name)
+            case ast.Name(id=name):
+                raise refuse(f"{name!r} is neither a mode nor one of the bands {', '.join(bands)}")
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], left, right)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], operand)
+            case ast.Call(ast.Name(id=name), args, []) if (
+                name in _FUNCTIONS and len(args) == _FUNCTIONS[name][1]
+            ):
+                if (
+                    not any(isinstance(n, ast.Name) for n in ast.walk(args[-1]))
+                    and not build(args[-1])(Modes({}, None)) > 0
+                ):
+                    raise refuse("the width of a step must be positive, since a hard cut has no response")
+                return apply(_FUNCTIONS[name][0], *args)
+        raise refuse(
+            f"{ast.unparse(node)!r} is not smooth arithmetic. Write a cut as above(x, edge, width), "
+            "below(x, edge, width) or between(x, low, high, width), and multiply cuts together"
+        )
+
+    try:
+        return build(ast.parse(expression, mode="eval").body)
+    except SyntaxError as error:
+        raise refuse(str(error.msg)) from error

@@ -1,0 +1,91 @@
+"""`estimate_shear`, from a catalog of modes to a shear."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+from astropy.table import Table
+
+from ..errors import InputError, NoSourcesError
+from ..modes.catalog import ModeCatalog
+from ..modes.columns import column, make_table
+from .estimator import Estimator
+from .objects import apply_estimator
+from .registry import get_estimator
+from .summary import TERM_DOCS, Sums, square_regions, sum_by
+
+
+@dataclasses.dataclass(frozen=True)
+class ShearResult:
+    """A mean shear, in the pixel frame.
+
+    Attributes
+    ----------
+    g1, g2 : `float`
+        The shear.
+    g1_err, g2_err : `float`
+        Its errors, from a spatial jackknife; infinite if all the objects lie in one region.
+    n_eff : `float`
+        The effective density of galaxies, per square arcmin.
+    response : `numpy.ndarray`
+        The summed 2 x 2 response.
+    objects : `astropy.table.Table`
+        A row for each row of the catalog: ``x``, ``y``, ``flags``, ``weight``, ``we1``, ``we2`` and ``r11``
+        to ``r22``. The last six are zero for a flagged object, so whole columns can be summed.
+    """
+
+    g1: float
+    g2: float
+    g1_err: float
+    g2_err: float
+    n_eff: float
+    response: np.ndarray
+    objects: Table = dataclasses.field(repr=False)
+
+
+def estimate_shear(
+    catalog: ModeCatalog, estimator: str | Estimator = "exact", *, jackknife_size: int | None = None
+) -> ShearResult:
+    """Estimate the mean shear of a catalog.
+
+    Parameters
+    ----------
+    catalog : `ModeCatalog`
+        The result of `measure`.
+    estimator : `str` or `Estimator`
+        A name that `get_estimator` knows, or an estimator.
+    jackknife_size : `int`, optional
+        Side of the jackknife regions, in pixels. By default there are about 100, of 32 to 300 pixels.
+
+    Raises
+    ------
+    EstimatorError
+        If the estimator is unknown, or its weight reaches past the catalog's pre-selection.
+    NoSourcesError
+        If no unflagged object has any weight.
+    """
+    if not isinstance(catalog, ModeCatalog):
+        raise InputError(f"catalog must be a ModeCatalog, as measure returns, not {type(catalog).__name__}.")
+    if jackknife_size is None:
+        pixels = catalog.area * (60 / catalog.modes.meta["pixel_scale"]) ** 2
+        jackknife_size = int(np.clip(math.sqrt(pixels / 100), 32, 300))
+    if jackknife_size < 1:
+        raise InputError(f"jackknife_size must be positive, not {jackknife_size}.")
+    terms = apply_estimator(get_estimator(estimator), catalog)
+    modes = catalog.modes
+    regions = square_regions(modes["x"], modes["y"], jackknife_size)
+    sums = Sums.from_regions(sum_by(regions, terms.values)[1], catalog.area)
+    if not sums.responds:
+        raise NoSourcesError(
+            f"No source responds to shear: of {len(catalog)} candidates, {np.count_nonzero(terms.weight)} have "
+            f"weight, and {np.count_nonzero(terms.weight * modes['flags'])} of those are flagged."
+        )
+    columns = [modes[name].copy() for name in ("x", "y", "flags")]
+    columns.append(column("weight", terms.weight, "", "Detection and selection weight"))
+    columns += [
+        column(name, v, "", doc) for (name, doc), v in zip(TERM_DOCS.items(), terms.values.T, strict=True)
+    ]
+    (g1, g2), (g1_err, g2_err) = sums.shear.tolist(), sums.error.tolist()
+    return ShearResult(g1, g2, g1_err, g2_err, sums.n_eff, sums.terms[2:].reshape(2, 2), make_table(columns))

@@ -1,0 +1,111 @@
+"""From sums of weighted ellipticities and responses to shear, with jackknife errors."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+# The paper's n_eff is the density of galaxies with this shape noise that would give the same error.
+SHAPE_NOISE = 0.26
+WHOLE_SAMPLE = "all"
+TERM_DOCS = {
+    **{f"we{i}": f"Noise-corrected weighted ellipticity, component {i}" for i in (1, 2)},
+    **{f"r{i}{j}": f"Noise-corrected derivative of we{i} by g{j}" for i in (1, 2) for j in (1, 2)},
+}
+
+
+def column_prefix(estimator: str, sample: str) -> str:
+    """Give the start of the names of an estimator's columns in ``anacal_object``."""
+    return estimator if sample == WHOLE_SAMPLE else f"{estimator}_{sample}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Sums:
+    """All that is needed of a region to get its shear. The sums of separate regions add.
+
+    Attributes
+    ----------
+    terms : `numpy.ndarray`
+        Sums of we1, we2, r11, r12, r21 and r22.
+    scatter : `numpy.ndarray`
+        The 2 x 2 covariance of the summed we about R g.
+    area : `float`
+        Usable area, in square arcmin.
+    regions : `int`
+        Number of jackknife regions that hold an object.
+    """
+
+    terms: np.ndarray
+    scatter: np.ndarray
+    area: float
+    regions: int
+
+    @classmethod
+    def from_regions(cls, region_terms: np.ndarray, area: float) -> Sums:
+        """Add up the terms of regions, and find the scatter by leaving out one region at a time."""
+        region_terms = region_terms[region_terms.any(axis=1)]
+        count, total = len(region_terms), region_terms.sum(axis=0)
+        # With nothing to compare it with, all of a lone region's ellipticity counts as noise.
+        scatter = np.outer(total[:2], total[:2])
+        if count > 1 and _invertible(total - region_terms).all():
+            shears = solve(total - region_terms)
+            residuals = (shears - shears.mean(axis=0)) @ total[2:].reshape(2, 2).T
+            scatter = residuals.T @ residuals * (count - 1) / count
+        return cls(total, scatter, area, count)
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            self.terms + other.terms,
+            self.scatter + other.scatter,
+            self.area + other.area,
+            self.regions + other.regions,
+        )
+
+    @property
+    def responds(self) -> bool:
+        """Whether the response can be inverted. If not, the shear is given as 0 with an infinite error."""
+        return bool(_invertible(self.terms))
+
+    @property
+    def shear(self) -> np.ndarray:
+        """g1 and g2, from the full 2 x 2 response."""
+        return solve(self.terms) if self.responds else np.zeros(2)
+
+    @property
+    def error(self) -> np.ndarray:
+        """The errors of g1 and g2, which are infinite with fewer than two regions."""
+        if not self.responds or self.regions < 2:
+            return np.full(2, np.inf)
+        inverse = np.linalg.inv(self.terms[2:].reshape(2, 2))
+        return np.sqrt(np.abs(np.diag(inverse @ self.scatter @ inverse.T)))
+
+    @property
+    def n_eff(self) -> float:
+        """The effective density of galaxies, per square arcmin (the paper's equation 15)."""
+        variance = float(np.mean(self.error**2))
+        if not np.isfinite(variance):
+            return 0.0
+        return SHAPE_NOISE**2 / (variance * self.area) if variance * self.area else np.inf
+
+
+def _invertible(terms: np.ndarray) -> np.ndarray:
+    r11, r12, r21, r22 = np.moveaxis(terms[..., 2:], -1, 0)
+    return np.abs(r11 * r22 - r12 * r21) > 1e-12 * np.sum(terms[..., 2:] ** 2, axis=-1)
+
+
+def solve(terms: np.ndarray) -> np.ndarray:
+    """Solve R g = we for each set of six terms along the last axis."""
+    return np.linalg.solve(terms[..., 2:].reshape(*terms.shape[:-1], 2, 2), terms[..., :2, None])[..., 0]
+
+
+def sum_by(labels: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the distinct labels, and the sum of the rows of ``values`` that carry each."""
+    distinct, index = np.unique(labels, return_inverse=True)
+    return distinct, np.stack([np.bincount(index, v, len(distinct)) for v in values.T], axis=1).astype(float)
+
+
+def square_regions(x: np.ndarray, y: np.ndarray, side: int) -> np.ndarray:
+    """Label each position by the square of ``side`` pixels that holds it."""
+    column, row = (np.floor_divide(np.asarray(p), side).astype(np.int64) for p in (x, y))
+    return (row << 32) + column

@@ -1,0 +1,104 @@
+"""`Modes`, the argument of every weight and ellipticity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import EstimatorError
+from ..modes.kernels import PEAKS
+
+type Observable = Callable[[Modes], Any]
+
+
+class Modes:
+    """The linear modes of one object, by name, and their noise.
+
+    ``q.m00`` and ``q["m00"]`` are the same number. Any mode of `ModeCatalog.names` can be read.
+
+    Parameters
+    ----------
+    values : `~collections.abc.Mapping` [`str`, `float`]
+        The value of each mode.
+    covariance : array
+        Their covariance, in the order of ``values``.
+
+    Examples
+    --------
+    >>> q = Modes({"m00": 30.0, "m20": -6.0}, np.diag([4.0, 9.0]))
+    >>> float(q.m00 / q.sigma0)
+    15.0
+    """
+
+    def __init__(self, values: Mapping[str, Any], covariance: Any) -> None:
+        self._values = dict(values)
+        self._covariance = covariance
+        self._index = {name: i for i, name in enumerate(values)}
+        self._values_read: set[str] = set()
+
+    def __getitem__(self, name: str) -> jax.Array:
+        self._locate(name)
+        self._values_read.add(name)
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> jax.Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def _locate(self, name: str) -> int:
+        if name not in self._index:
+            known = ", ".join(n for n in self._index if not n.endswith(("_g1", "_g2")))
+            raise EstimatorError(
+                f"There is no mode {name!r}. The catalog has {known}, and their _g1 and _g2."
+            )
+        return self._index[name]
+
+    @property
+    def v(self) -> jax.Array:
+        """The eight detection modes."""
+        return jnp.stack([self[name] for name in PEAKS])
+
+    def covariance(self, rows: Sequence[str], columns: Sequence[str]) -> jax.Array:
+        """Give a block of the modes' covariance."""
+        # Products with rows of the identity select the block; unlike a gather, NumPy can replay them.
+        left, right = (
+            np.eye(len(self._index))[[self._locate(n) for n in names]] for names in (rows, columns)
+        )
+        return jnp.dot(jnp.dot(left, self._covariance), right.T)
+
+    def sigma(self, *names: str) -> jax.Array:
+        """Give the standard deviation of a mode, or of the sum of several."""
+        return jnp.sqrt(self.covariance(names, names).sum())
+
+    @property
+    def sigma0(self) -> jax.Array:
+        """The noise of m00."""
+        return self.sigma("m00")
+
+    @property
+    def sigma2(self) -> jax.Array:
+        """The noise of m00 + m20."""
+        return self.sigma("m00", "m20")
+
+    @property
+    def sigma_v(self) -> jax.Array:
+        """The root mean square noise of the detection modes, which favours no direction."""
+        return jnp.sqrt(jnp.trace(self.covariance(PEAKS, PEAKS)) / len(PEAKS))
+
+    def replace(self, values: Mapping[str, Any]) -> Modes:
+        """Give the same object with some modes changed."""
+        other = Modes(self._values | dict(values), self._covariance)
+        other._values_read = self._values_read
+        return other
+
+
+def arguments(function: Observable, q: Modes) -> tuple[str, ...]:
+    """Trace ``function`` to find the modes whose values it reads."""
+    probe = Modes(q._values, q._covariance)
+    jax.eval_shape(lambda: function(probe))
+    return tuple(name for name in q._index if name in probe._values_read)

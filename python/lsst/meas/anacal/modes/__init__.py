@@ -1,0 +1,1 @@
+"""From arrays to candidates, their linear modes and the modes' covariance."""

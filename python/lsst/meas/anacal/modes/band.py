@@ -1,0 +1,106 @@
+"""One band, made ready to measure."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from ..errors import AnacalWarning, InputError
+from . import noise as noise_models
+from .grid import Grid
+from .pixels import ABSURD, cell_variances, find_bad
+from .psf import PsfSet
+from .settings import MAX_IMAGE_SIDE, MAX_PSF_SIDE, Settings
+from .stars import mask_stars
+from .status import CellStatus, Pixel
+
+
+@dataclasses.dataclass(frozen=True)
+class Band:
+    """Clean float32 pixels, with all that is known of them.
+
+    ``quality`` holds `Pixel` bits, or is `None` when every pixel is good. ``status`` has a `CellStatus` for
+    each cell of the grid.
+    """
+
+    image: np.ndarray
+    quality: np.ndarray | None
+    psfs: PsfSet
+    noise: noise_models.Noise
+    status: np.ndarray
+
+
+def check_sizes(image_shape: tuple[int, ...], psf_shape: tuple[int, ...]) -> None:
+    """Refuse an image or a PSF stamp that is empty or past the size limit."""
+    for what, shape, limit in (("image", image_shape, MAX_IMAGE_SIDE), ("PSF", psf_shape, MAX_PSF_SIDE)):
+        if min(shape) < 1 or max(shape[-2:]) > limit:
+            raise InputError(f"The {what} has shape {shape}; its sides must be 1 to {limit} pixels.")
+
+
+def prepare_band(
+    name: str,
+    image: np.ndarray,
+    stamps: np.ndarray,
+    variance: np.ndarray,
+    grid: Grid,
+    settings: Settings,
+    *,
+    quality: np.ndarray | None = None,
+    stars: np.ndarray | None = None,
+    noise_image: np.ndarray | None = None,
+    noise_power: np.ndarray | None = None,
+    blank_noise: bool = False,
+    require_noise: bool = True,
+) -> Band:
+    """Clean a band's pixels, check its PSFs and model its noise. No argument is modified.
+
+    ``stamps`` is the flattened grid of PSFs. With ``require_noise`` false, noise that cannot be measured
+    is taken from the variance with a warning.
+    """
+    check_sizes(image.shape, stamps.shape)
+    label = f"Band {name}: " if name else ""
+    with np.errstate(over="ignore"):
+        image = np.asarray(image, np.float32, order="C")
+    bad, unannounced = find_bad(image, variance, quality)
+    if bad.any() or stars is not None:
+        image = np.where(bad, np.float32(0), image)
+        marked = np.zeros(image.shape, np.uint8) if quality is None else quality.copy()
+        if stars is not None:
+            mask_stars(image, marked, stars)
+        if count := np.count_nonzero(marked.flat[unannounced] == 0):
+            warnings.warn(
+                f"{label}{count} unmasked pixels are not finite, exceed {ABSURD:.0e} times the noise, or are "
+                "spikes sharper than any PSF. They were masked, and objects near them are flagged.",
+                AnacalWarning,
+                stacklevel=3,
+            )
+        quality = marked | (bad & (marked != Pixel.OUTSIDE)) * np.uint8(Pixel.BAD)
+
+    psfs = PsfSet.from_stamps(stamps, settings.sigma)
+    plane = cell_variances(variance, None if quality is None else bad, grid)
+    status = psfs.status[grid.psf_index]
+    if quality is not None:
+        status[[bad[cell.slices].all() for cell in grid]] = CellStatus.NO_DATA
+    plane[status == CellStatus.NO_DATA] = np.nan
+
+    noise = noise_models.white_noise(plane)
+    if noise_power is not None:
+        noise = noise_models.noise_from_power(noise_power, plane, settings.sigma)
+    elif (noise_image is not None or blank_noise) and (status == CellStatus.OK).any():
+        usable = ~bad if quality is None else quality == 0
+        try:
+            if noise_image is not None:
+                noise = noise_models.noise_from_image(noise_image, usable, grid, plane, settings.sigma)
+            else:
+                typical = psfs.stamps[psfs.status == CellStatus.OK].mean(axis=0)
+                noise = noise_models.noise_from_blank(image, usable, grid, plane, settings.sigma, typical)
+        except noise_models.NoiseUnmeasurableError as error:
+            message = f"{label}The noise cannot be measured: {error}."
+            if require_noise:
+                raise InputError(message) from error
+            warnings.warn(
+                f"{message} The variance plane is used, as white noise.", AnacalWarning, stacklevel=3
+            )
+    return Band(image, quality, psfs, noise, status)

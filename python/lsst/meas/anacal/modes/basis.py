@@ -1,0 +1,113 @@
+"""The kernels of one shapelet scale, laid out for measuring modes and for their covariance."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+import scipy.fft
+
+from . import psf
+from .kernels import MODES, fourier_kernels
+
+# Past this value of k sigma every kernel is below 1e-4 of its peak, and is set to zero.
+K_SIGMA_MAX = 6.2
+# A PSF is too broad when the deconvolved m40 kernel loses more than MAX_LOSS of a point source's signal to
+# the power floor, or has more than MAX_LEAK of its noise outside a tile's margin.
+MAX_LOSS = 1e-3
+MAX_LEAK = 1e-2
+
+
+def wave_numbers(size: int, sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give kx, ky and the pass band on those columns of a real FFT grid that the kernels reach."""
+    k_max = min(K_SIGMA_MAX / sigma, math.pi * (1 - 1e-9))
+    kx = 2 * math.pi * np.fft.rfftfreq(size)
+    kx, ky = np.meshgrid(kx[kx < k_max], 2 * math.pi * np.fft.fftfreq(size))
+    return kx, ky, (np.hypot(kx, ky) < K_SIGMA_MAX / sigma) & (np.abs(ky) < k_max)
+
+
+class Basis:
+    """Every mode as a small kernel that does not depend on the PSF.
+
+    The image is deconvolved once, to a Gaussian PSF of width ``matched_sigma``. What is left of each
+    kernel then fits a stamp of radius ``radius``.
+
+    Parameters
+    ----------
+    sigma : `float`
+        Shapelet scale in pixels.
+    margin : `int`
+        Pixels around a cell that its measurement reads.
+    """
+
+    def __init__(self, sigma: float, margin: int) -> None:
+        self.sigma = sigma
+        self.margin = margin
+        # Narrower than 1.66 pixels, the remainder is undersampled and rings.
+        remainder = min(sigma, max(0.64 * sigma, 1.66))
+        self.matched_sigma = math.sqrt(sigma**2 - remainder**2)
+        self.radius = math.ceil(6.6 * remainder)
+        self.stamp_kernels = self._stamp_kernels()
+
+        self._size = scipy.fft.next_fast_len(2 * margin + 10, real=True)
+        self._kx, self._ky, self._band = wave_numbers(self._size, sigma)
+        kernels = fourier_kernels(self._kx, self._ky, sigma) * self._band
+        self._probe = kernels[MODES.index("m40")].real.astype(np.float32)
+        # Columns with kx > 0 stand for their mirror images too.
+        kernels = (kernels * np.sqrt(np.where(self._kx > 0, 2, 1)) / self._size)[:, self._band]
+        self._pairs = np.triu_indices(len(MODES))
+        first, second = kernels[self._pairs[0]], kernels[self._pairs[1]]
+        products = first.real * second.real + first.imag * second.imag
+        self._products = np.where(np.abs(products) > 1e-30, products, 0).astype(np.float32)
+
+    def _stamp_kernels(self) -> np.ndarray:
+        size = scipy.fft.next_fast_len(4 * self.radius)
+        kx, ky = np.meshgrid(*[2 * math.pi * np.fft.fftfreq(size)] * 2)
+        k2 = np.minimum(kx**2 + ky**2, (20 / self.sigma) ** 2)
+        remainder = fourier_kernels(kx, ky, self.sigma) * np.exp(k2 * self.matched_sigma**2 / 2)
+        offsets = np.arange(-self.radius, self.radius + 1)
+        stamps = scipy.fft.ifft2(remainder).real[:, -offsets[:, None], -offsets]
+        return np.ascontiguousarray(stamps.reshape(len(MODES), -1).T, dtype=np.float32)
+
+    def covariance(self, stamps: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Compute the modes' covariance for each PSF, in pixel units.
+
+        Parameters
+        ----------
+        stamps : `numpy.ndarray`
+            Stack of centred PSF stamps of unit sum.
+        correlation : `numpy.ndarray`
+            Covariance of the pixel noise against lag, with zero lag in the middle.
+
+        Returns
+        -------
+        covariance : `numpy.ndarray`
+            One matrix over `MODES` for each stamp.
+        too_broad : `numpy.ndarray`
+            Whether each PSF cannot be deconvolved at this scale.
+        """
+        grid = (self._size, self._kx.shape[1], np.dtype(np.complex64))
+        transforms = psf.transform(stamps, *grid)
+        inverse = psf.invert(transforms)
+        power = np.maximum(psf.transform(correlation, *grid).real, 0)
+        packed = ((inverse.real**2 + inverse.imag**2) * power)[:, self._band] @ self._products.T
+        index = np.empty((len(MODES),) * 2, int)
+        index[self._pairs] = index[self._pairs[::-1]] = np.arange(packed.shape[1])
+        return packed.take(index, axis=1), self._too_broad(transforms, inverse)
+
+    def _too_broad(self, transforms: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        weight = np.abs(self._probe)
+        lost = ((1 - (transforms * inverse).real) * weight).sum(axis=(1, 2)) / weight.sum()
+        energy = scipy.fft.irfft2(inverse * self._probe, (self._size,) * 2) ** 2
+        near = np.abs(np.fft.fftfreq(self._size, 1 / self._size)) <= self.margin
+        leaked = 1 - (energy @ near.astype(np.float32) @ near) / energy.sum(axis=(1, 2))
+        return ~((lost < MAX_LOSS) & (leaked < MAX_LEAK))
+
+
+def get_basis(sigma: float, psf_side: int) -> Basis:
+    """Get the basis for a shapelet scale and a size of PSF stamp."""
+    return _cached_basis(sigma, max(psf_side // 2 + math.ceil(3 * sigma), math.ceil(9.6 * sigma)))
+
+
+_cached_basis = functools.lru_cache(maxsize=4)(Basis)

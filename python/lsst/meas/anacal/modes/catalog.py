@@ -1,0 +1,151 @@
+"""The catalog of linear modes."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from astropy.table import Column, Table
+
+from ..errors import InputError
+from .columns import check_format, column, make_table
+from .engine import CellResult, Engine
+from .kernels import MODES, PEAKS, flux_name, with_responses
+from .status import CellStatus, Flag
+
+FLAGS_DOC = "0 if usable, else the sum of " + ", ".join(f"{flag.value} {flag.name}" for flag in Flag)
+_STATUS_DOC = ", ".join(f"{status.value} {status.name}" for status in CellStatus)
+
+
+@dataclasses.dataclass(frozen=True)
+class ModeCatalog:
+    """Linear modes of objects, and the noise of the cells that they lie in.
+
+    The two tables are those that the tasks store as ``anacal_modes`` and ``anacal_noise``.
+
+    Attributes
+    ----------
+    modes : `astropy.table.Table`
+        A row for each candidate: ``x``, ``y``, ``cell``, ``flags``, ``mfrac`` and the modes.
+    noise : `astropy.table.Table`
+        A row for each cell: its bounds, status, usable area, PSF moments and ``covariance``.
+    """
+
+    modes: Table
+    noise: Table
+
+    def __post_init__(self) -> None:
+        check_format(self.modes, "modes")
+        check_format(self.noise, "noise")
+        if missing := [
+            name for name in ("x", "y", "cell", "flags", *self.names) if name not in self.modes.columns
+        ]:
+            raise InputError(f"The modes table lacks the columns {missing}.")
+        if len(self.modes) and self.modes["cell"].max() >= len(self.noise):
+            raise InputError("The modes table names cells that the noise table lacks: they are not a pair.")
+
+    def __len__(self) -> int:
+        return len(self.modes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The modes, in the order of the rows and columns of `covariance`."""
+        return tuple(self.noise.meta["modes"])
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance matrix of the modes in each cell; ``modes["cell"]`` indexes its first axis."""
+        return np.asarray(self.noise["covariance"])
+
+    @property
+    def area(self) -> float:
+        """The area, in square arcmin, in which an object would be unflagged."""
+        return float(np.sum(self.noise["area"]))
+
+
+def build_catalog(engine: Engine, results: Sequence[CellResult], *, forced: bool) -> ModeCatalog:
+    """Gather an engine's results into tables."""
+    names = MODES + tuple(name for band in engine.bands for name in with_responses([flux_name(band)]))
+    meta = dataclasses.asdict(engine.settings) | {
+        "bands": list(engine.bands),
+        "forced": forced,
+        "added_noise": engine.noise_seed is not None,
+    }
+
+    def joined(field: str) -> np.ndarray:
+        return np.concatenate([getattr(result, field) for result in results])
+
+    cells = np.repeat(np.arange(len(results), dtype=np.int32), [len(result.x) for result in results])
+    values = np.concatenate([result.values.T for result in results], axis=1)
+    modes = [
+        column("x", joined("x") if forced else joined("x").astype(np.int32), "pix", "Column of the object"),
+        column("y", joined("y") if forced else joined("y").astype(np.int32), "pix", "Row of the object"),
+        column("cell", cells, "", "Row of the noise table that describes the object's cell"),
+        column("flags", joined("flags"), "", FLAGS_DOC),
+        column(
+            "mfrac",
+            joined("mfrac"),
+            "",
+            "Masked fraction under a Gaussian of width sigma_h, averaged over bands",
+        ),
+    ]
+    modes += [
+        column(name, row, "nJy / arcsec2" if name in MODES else "nJy", _describe(name))
+        for name, row in zip(names, np.ascontiguousarray(values), strict=True)
+    ]
+    noise = make_table(_cell_columns(engine, results), modes=list(names), **meta)
+    return ModeCatalog(make_table(modes, **meta), noise)
+
+
+def _describe(mode: str) -> str:
+    if mode.endswith(("_g1", "_g2")):
+        return f"Derivative of {mode[:-3]} by {mode[-2:]}, in the pixel frame"
+    if mode in PEAKS:
+        return (
+            f"Detection mode: m00 here minus m00 one pixel away at {45 * PEAKS.index(mode)} degrees from +x"
+        )
+    if mode in MODES:
+        part = {"c": ", cosine part", "s": ", sine part"}.get(mode[-1], "")
+        return f"Polar shapelet of order {mode[1]} and spin {mode[2]}{part}, in the pixel frame"
+    return "PSF-matched flux under a Gaussian of width sigma_h; 0 where the band has no weight"
+
+
+def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]:
+    grid, blend, scale = engine.grid, engine.blend, engine.settings.pixel_scale
+    x_start, y_start, x_stop, y_stop = np.array(list(grid), np.int32).T
+    columns = [
+        column("x_start", x_start, "pix", "First column of the cell"),
+        column("y_start", y_start, "pix", "First row of the cell"),
+        column("x_stop", x_stop, "pix", "One past the last column of the cell"),
+        column("y_stop", y_stop, "pix", "One past the last row of the cell"),
+        column("status", np.array([r.status for r in results], np.int16), "", f"Outcome: {_STATUS_DOC}"),
+        column(
+            "area", [r.pixels * (scale / 60) ** 2 for r in results], "arcmin2", "Area that raises no flag"
+        ),
+        column(
+            "covariance", blend.covariance, "", "Covariance of meta['modes'], in the units of those columns"
+        ),
+    ]
+    moments = np.zeros((len(grid), 3))
+    for (name, band), status, weight in zip(engine.bands.items(), blend.status, blend.weights, strict=True):
+        level = ratio = np.full(len(grid), np.nan)
+        if band is not None:
+            moments += weight[:, None] * band.psfs.moments[grid.psf_index] * scale**2
+            level, ratio = band.noise.level, band.noise.level / band.noise.plane
+        source = np.full(len(grid), "none" if band is None else band.noise.source, "U11")
+        columns += [
+            column(f"{name}_status", status, "", f"Outcome of band {name}: {_STATUS_DOC}"),
+            column(f"{name}_weight", weight, "", f"Weight of band {name} in the modes"),
+            column(
+                f"{name}_noise_power", level, "nJy2", "Pixel variance of white noise with the same effect"
+            ),
+            column(f"{name}_noise_ratio", ratio, "", "Noise power over the median of the variance plane"),
+            column(f"{name}_noise_source", source, "", "Origin of the noise power"),
+        ]
+    return columns + [
+        column(
+            f"psf_i{axes}", moment, "arcsec2", f"PSF moment {axes} in the pixel frame, averaged over bands"
+        )
+        for axes, moment in zip(("xx", "yy", "xy"), moments.T, strict=True)
+    ]

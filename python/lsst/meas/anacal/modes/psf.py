@@ -1,0 +1,86 @@
+"""PSF stamps: checking, centring, measuring and inverting them."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from .status import CellStatus
+
+# Where the PSF's transform falls below this floor it is no longer divided out. Rounding and the stamp's
+# edge decide its value there, and dividing by a zero crossing would fill the cell with one wave.
+POWER_FLOOR = 3e-5
+# Largest offset of the centroid, in pixels, along an axis of even and of odd length.
+MAX_OFFSET = (0.35, 0.75)
+
+
+@dataclasses.dataclass(frozen=True)
+class PsfSet:
+    """PSF stamps that are square, of odd size, centred and of unit sum.
+
+    ``moments`` holds xx, yy and xy in square pixels. A stamp whose ``status`` is not OK is a point.
+    """
+
+    stamps: np.ndarray
+    status: np.ndarray
+    moments: np.ndarray
+
+    @classmethod
+    def from_stamps(cls, stamps: np.ndarray, sigma: float) -> PsfSet:
+        """Check a stack of stamps centred on pixel (nx // 2, ny // 2). An all-NaN stamp means no data."""
+        count, ny, nx = stamps.shape
+        half = max(ny, nx) // 2
+        status = np.zeros(count, np.int16)
+        with np.errstate(invalid="ignore", over="ignore"):
+            total = stamps.sum(axis=(1, 2), dtype=np.float64)
+        status[~(np.isfinite(total) & (total > 0))] = CellStatus.PSF_INVALID
+        status[np.isnan(stamps).all(axis=(1, 2))] = CellStatus.NO_DATA
+        good = status == CellStatus.OK
+        square = np.zeros((count, 2 * half + 1, 2 * half + 1))
+        y0, x0 = half - ny // 2, half - nx // 2
+        square[good, y0 : y0 + ny, x0 : x0 + nx] = stamps[good] / total[good, None, None]
+        square[~good, half, half] = 1
+        offset, moments = _gaussian_moments(square, sigma)
+        centred = (np.abs(offset) <= [MAX_OFFSET[nx % 2], MAX_OFFSET[ny % 2]]).all(axis=1)
+        status[good & ~centred] = CellStatus.PSF_OFF_CENTRE
+        return cls(square, status, np.where((status == CellStatus.OK)[:, None], moments, 0))
+
+
+def _gaussian_moments(stamps: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Find the centre and moments of the Gaussian that matches each stamp under a Gaussian weight."""
+    x = np.arange(stamps.shape[-1]) - stamps.shape[-1] // 2
+    powers = np.exp(-0.5 * (x / sigma) ** 2) * x ** np.arange(3)[:, None]
+    raw = powers @ stamps @ powers.T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        raw = raw / raw[:, :1, :1]
+        x0, y0 = raw[:, 0, 1], raw[:, 1, 0]
+        xx, yy, xy = raw[:, 0, 2] - x0**2, raw[:, 2, 0] - y0**2, raw[:, 1, 1] - x0 * y0
+        # Inverse covariances add under a product, which undoes the weight: M = (1 - W / sigma^2)^-1 W.
+        a, d, b = 1 - xx / sigma**2, 1 - yy / sigma**2, xy / sigma**2
+        det = a * d - b**2
+        offset = np.array([d * x0 + b * y0, b * x0 + a * y0]) / det
+        moments = np.array([d * xx + b * xy, a * yy + b * xy, d * xy + b * yy]) / det
+    return offset.T, moments.T
+
+
+@functools.lru_cache(maxsize=16)
+def _fourier_matrices(side: int, size: int, columns: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    x = np.arange(side) - side // 2
+    waves = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(size), x)).astype(dtype)
+    return waves, np.ascontiguousarray(waves[:columns].T)
+
+
+def transform(stamps: np.ndarray, size: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    """Transform centred odd stamps onto the first ``columns`` of the real FFT grid of a square of ``size``.
+
+    Two small matrix products beat an FFT of the padded stamp, and need no stamp to fit the square.
+    """
+    left, right = _fourier_matrices(stamps.shape[-1], size, columns, np.dtype(dtype))
+    return left @ (stamps.astype(dtype) @ right)
+
+
+def invert(psf_transform: np.ndarray) -> np.ndarray:
+    """Give 1 / p(k), rolled off to zero where p(k) is below `POWER_FLOOR`."""
+    return psf_transform.conj() * (1 / (psf_transform.real**2 + psf_transform.imag**2 + POWER_FLOOR**2))

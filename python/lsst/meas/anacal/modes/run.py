@@ -1,0 +1,57 @@
+"""From prepared bands to a catalog, with an account of the cells that failed."""
+
+from __future__ import annotations
+
+import collections
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..errors import AnacalWarning, InputError, PsfError
+from .band import Band
+from .catalog import ModeCatalog, build_catalog
+from .engine import Engine
+from .grid import Grid
+from .settings import Settings
+from .status import CellStatus
+
+_PSF_FAULTS = (CellStatus.PSF_INVALID, CellStatus.PSF_OFF_CENTRE, CellStatus.PSF_TOO_BROAD)
+
+
+def measure_bands(
+    bands: Mapping[str, Band | None],
+    grid: Grid,
+    settings: Settings,
+    *,
+    positions: np.ndarray | None = None,
+    noise_seed: int | None = None,
+    threads: int = 1,
+    strict: bool = False,
+) -> ModeCatalog:
+    """Measure prepared bands.
+
+    A cell, or a band in a cell, that fails is left out with a warning. It is an error if failures leave no
+    cell, or with ``strict`` if any PSF fails. Cells with no data are not failures.
+    """
+    engine = Engine(bands, grid, settings, noise_seed)
+    faults = []
+    for name, status in zip(bands, engine.blend.status, strict=True):
+        for fault in _PSF_FAULTS:
+            if count := np.count_nonzero(status == fault):
+                faults.append(f"In {count} of {len(grid)} cells of band {name!r}, {fault.cause}.")
+    if faults and (strict or not engine.blend.weights.any()):
+        raise PsfError(" ".join(faults))
+    results = engine.run(positions, threads)
+    outcomes = collections.Counter(result.status for result in results)
+    if crowded := outcomes[CellStatus.CROWDED]:
+        faults.append(f"In {crowded} of {len(grid)} cells {CellStatus.CROWDED.cause}.")
+        if not outcomes[CellStatus.OK]:
+            raise InputError(" ".join(faults))
+    for message in faults:
+        warnings.warn(f"{message} They are left out.", AnacalWarning, stacklevel=3)
+    catalog = build_catalog(engine, results, forced=positions is not None)
+    if positions is None:
+        return catalog
+    by_cell = np.argsort(grid.locate(x=positions[:, 0], y=positions[:, 1]), kind="stable")
+    return ModeCatalog(catalog.modes[np.argsort(by_cell)], catalog.noise)

@@ -1,0 +1,82 @@
+"""`AnacalCorrelateTask`: shear correlation functions, and profiles around given centres."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from lsst.pex.config import Field, ListField
+from lsst.pipe.base import PipelineTask, PipelineTaskConfig, Struct
+
+from ..analysis.correlations import shear_correlation, tangential_profile
+from ..analysis.plots import plot_binned
+from ..analysis.sources import check_range
+from ..errors import InputError
+from .measure_config import TRACT
+from .object_inputs import ObjectInputs, SelectionFields, tract_output
+
+
+class AnacalCorrelateConnections(ObjectInputs, dimensions=TRACT):
+    """Objects in, binned statistics out."""
+
+    xi = tract_output("anacal_xi", "The shear correlation functions.")
+    xi_plot = tract_output("anacal_xi_plot", "The shear correlation functions.", "Plot")
+    profile = tract_output("anacal_profile", "Tangential and cross shear around the centres.")
+    profile_plot = tract_output(
+        "anacal_profile_plot", "Tangential and cross shear around the centres.", "Plot"
+    )
+
+    def __init__(self, *, config: AnacalCorrelateConfig) -> None:
+        if not config.centre_ra:
+            del self.profile, self.profile_plot
+
+
+class AnacalCorrelateConfig(
+    PipelineTaskConfig, SelectionFields, pipelineConnections=AnacalCorrelateConnections
+):
+    """The bins, and the centres."""
+
+    min_sep = Field[float]("Smallest separation, in arcmin.", default=0.5)
+    max_sep = Field[float]("Largest separation, in arcmin.", default=20.0)
+    bins = Field[int]("Number of logarithmic bins.", default=10)
+    centre_ra = ListField[float]("RA, in degrees, of the centres to stack a profile around.", default=[])
+    centre_dec = ListField[float]("Their Dec, in degrees.", default=[], itemCheck=lambda dec: abs(dec) <= 90)
+
+    def validate(self) -> None:
+        """Refuse a config that could not run."""
+        super().validate()
+        check_range(self.min_sep, self.max_sep, self.bins)
+        if len(self.centre_ra) != len(self.centre_dec):
+            raise InputError(
+                f"centre_ra has {len(self.centre_ra)} values, but centre_dec has {len(self.centre_dec)}."
+            )
+
+
+class AnacalCorrelateTask(PipelineTask):
+    """Correlate the shear of a tract with itself, and with a list of centres."""
+
+    ConfigClass = AnacalCorrelateConfig
+    _DefaultName = "anacalCorrelate"
+    config: AnacalCorrelateConfig
+
+    def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
+        """Run on one tract, with the cores that it was given."""
+        butlerQC.put(self.run(**butlerQC.get(inputRefs), cores=butlerQC.resources.num_cores), outputRefs)
+
+    def run(self, objects: Any, cores: int = 1) -> Struct:  # type: ignore[override]
+        """Turn a Butler handle to ``anacal_object`` into ``xi``, ``profile`` and their plots."""
+        config = self.config
+        table = config.read(objects)
+        keywords = {
+            name: getattr(config, name) for name in ("min_sep", "max_sep", "bins", "estimator", "sample")
+        }
+        xi = shear_correlation(table, **keywords, threads=cores)
+        result = Struct(
+            xi=xi, xi_plot=plot_binned(xi, {"xi_plus": "ξ+", "xi_minus": "ξ-"}, "xi_err", "Shear correlation")
+        )
+        if config.centre_ra:
+            profile = tangential_profile(
+                table, list(config.centre_ra), list(config.centre_dec), **keywords, threads=cores
+            )
+            plot = plot_binned(profile, {"g_t": "tangential", "g_x": "cross"}, "g_err", "Shear profile")
+            result.mergeItems(Struct(profile=profile, profile_plot=plot), "profile", "profile_plot")
+        return result

@@ -1,0 +1,63 @@
+"""`AnacalMapTask`: maps of shear and convergence."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from lsst.pex.config import Field, RangeField
+from lsst.pipe.base import PipelineTask, PipelineTaskConfig, Struct
+
+from ..analysis.maps import MAX_NSIDE, convergence_map, shear_map, to_healsparse
+from ..analysis.plots import plot_maps
+from .measure_config import TRACT
+from .object_inputs import ObjectInputs, SelectionFields, tract_output
+
+
+class AnacalMapConnections(ObjectInputs, dimensions=TRACT):
+    """Objects in, maps out."""
+
+    shear_map = tract_output("anacal_shear_map", "Shear in HEALPix pixels.")
+    healsparse = tract_output("anacal_shear_healsparse", "The same, as a HealSparse map.", "HealSparseMap")
+    convergence = tract_output("anacal_convergence", "E and B convergence on a grid.")
+    plot = tract_output("anacal_map_plot", "The shear and its convergence.", "Plot")
+
+    def __init__(self, *, config: AnacalMapConfig) -> None:
+        if not config.write_healsparse:
+            del self.healsparse
+
+
+class AnacalMapConfig(PipelineTaskConfig, SelectionFields, pipelineConnections=AnacalMapConnections):
+    """The resolution of the maps."""
+
+    nside = Field[int](
+        "HEALPix nside of the shear map.",
+        default=4096,
+        check=lambda n: 0 < n <= MAX_NSIDE and not n & (n - 1),
+    )
+    smoothing = RangeField[float]("Gaussian smoothing of the convergence, in arcmin.", default=1.0, min=0.05)
+    write_healsparse = Field[bool](
+        "Also store a HealSparseMap? Its formatter needs lsst.pipe.tasks.", default=False
+    )
+
+
+class AnacalMapTask(PipelineTask):
+    """Map the shear of a tract, and its E and B convergence."""
+
+    ConfigClass = AnacalMapConfig
+    _DefaultName = "anacalMap"
+    config: AnacalMapConfig
+
+    def run(self, objects: Any) -> Struct:  # type: ignore[override]
+        """Turn a Butler handle to ``anacal_object`` into ``shear_map``, ``healsparse``, ``convergence`` and ``plot``."""
+        config = self.config
+        table = config.read(objects)
+        pixels = shear_map(table, nside=config.nside, estimator=config.estimator, sample=config.sample)
+        convergence = convergence_map(
+            table, smoothing=config.smoothing, estimator=config.estimator, sample=config.sample
+        )
+        return Struct(
+            shear_map=pixels,
+            healsparse=to_healsparse(pixels),
+            convergence=convergence,
+            plot=plot_maps(convergence),
+        )

@@ -1,0 +1,228 @@
+"""`AnacalMeasureTask`: from the coadds of a patch to its modes."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+from astropy.table import Table
+from lsst.daf.butler import Butler, DeferredDatasetHandle
+from lsst.pipe.base import InMemoryDatasetHandle, NoWorkFound, PipelineTask, Struct, UnprocessableDataError
+
+from ..coadds.cell_coadd import from_cell_coadd
+from ..coadds.legacy import from_exposure, from_multiple_cell_coadd
+from ..errors import AnacalWarning, InputError
+from ..modes.band import Band
+from ..modes.catalog import ModeCatalog
+from ..modes.columns import column, make_table
+from ..modes.run import measure_bands
+from ..modes.status import CellStatus
+from .measure_config import AnacalMeasureConfig
+from .patch import Patch, star_circles
+
+
+class AnacalMeasureTask(PipelineTask):
+    """Detect candidates in the combined bands of a patch, and measure their linear modes."""
+
+    ConfigClass = AnacalMeasureConfig
+    _DefaultName = "anacalMeasure"
+    config: AnacalMeasureConfig
+
+    def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
+        """Run on one patch. A patch that cannot be measured leaves tables that say why, and no rows."""
+        inputs = butlerQC.get(inputRefs)
+        coadds = {handle.dataId["band"]: handle for handle in inputs.pop("coadds")}
+        # A fault in these catalogs is the same for every patch, so it must stop the run.
+        if self.config.stars.enabled:
+            inputs["stars"] = star_circles(inputs["stars"], self.config.stars)
+        if self.config.forced:
+            inputs["positions"] = inputs["positions"].get(
+                parameters={"columns": list(self.config.position_columns)}
+            )
+        data_id = butlerQC.quantum.dataId
+        try:
+            result = self.run(coadds, data_id=data_id.required, cores=butlerQC.resources.num_cores, **inputs)
+        except InputError as error:
+            self.log.error("Patch %s failed: %s", data_id, error)
+            self.metadata["failure"] = str(error)
+            stub = make_table(
+                [column("x", np.zeros(0, np.int32), "pix", "The patch failed")], failure=str(error)
+            )
+            butlerQC.put(Struct(modes=stub, noise=stub), outputRefs)
+            raise UnprocessableDataError(str(error)) from error
+        butlerQC.put(result, outputRefs)
+
+    def run(  # type: ignore[override]
+        self,
+        coadds: Mapping[str, Any],
+        *,
+        data_id: Mapping[str, Any],
+        sky_map: Any = None,
+        stars: np.ndarray | None = None,
+        positions: Table | None = None,
+        cores: int = 1,
+    ) -> Struct:
+        """Measure one patch.
+
+        Parameters
+        ----------
+        coadds : `~collections.abc.Mapping`
+            For each band, a coadd of ``config.coadd_type`` or a Butler handle to one.
+        data_id : `~collections.abc.Mapping`
+            The ``skymap``, ``tract`` and ``patch``.
+        sky_map : `lsst.skymap.BaseSkyMap`, optional
+            Needed if ``config.use_skymap``.
+        stars : `numpy.ndarray`, optional
+            Rows of RA and Dec in degrees and mask radius in arcsec; needed if ``config.stars.enabled``.
+        positions : `astropy.table.Table`, optional
+            A table with ``config.position_columns``; needed if ``config.forced``.
+        cores : `int`
+            How many cores may be used.
+
+        Returns
+        -------
+        result : `lsst.pipe.base.Struct`
+            The tables ``modes`` and ``noise``.
+        """
+        config = self.config
+        for name, value, wanted in (
+            ("sky_map", sky_map, config.use_skymap),
+            ("stars", stars, config.stars.enabled),
+            ("positions", positions, config.forced),
+        ):
+            if wanted != (value is not None):
+                raise TypeError(f"The config {'needs' if wanted else 'does not use'} the argument {name}.")
+        names = [band for band in config.bands if band in coadds]
+        if not names:
+            raise NoWorkFound(f"There is no coadd in the bands {list(config.bands)}.")
+
+        with warnings.catch_warnings(record=True) as caught, threadpoolctl.threadpool_limits(1):
+            warnings.simplefilter("always", AnacalWarning)
+            try:
+                patch, bands = self._prepare_all(
+                    {name: coadds[name] for name in names}, data_id, sky_map, stars, cores
+                )
+                catalog = self._measure(patch, bands, data_id, sky_map, positions, cores)
+            finally:
+                for message in sorted(str(warning.message) for warning in caught):
+                    self.log.warning("%s", message)
+        self._record(catalog, bands)
+        return Struct(modes=catalog.modes, noise=catalog.noise)
+
+    def _prepare_all(
+        self,
+        coadds: Mapping[str, Any],
+        data_id: Mapping[str, Any],
+        sky_map: Any,
+        stars: np.ndarray | None,
+        cores: int,
+    ) -> tuple[Patch, dict[str, Band]]:
+        """Read one band at a time on each core, and keep only its cleaned pixels."""
+
+        def prepare(names: Sequence[str]) -> dict[str, tuple[Patch, Band]]:
+            return {name: self._prepare(name, sources[name], data_id, sky_map, stars) for name in names}
+
+        names = list(coadds)
+        # The stack's C++ classes hold the interpreter's lock, and are not promised to be thread-safe.
+        threads = min(cores, len(names)) if self.config.coadd_type == "CellCoadd" else 1
+        sources = {name: _for_a_thread(source) if threads > 1 else source for name, source in coadds.items()}
+        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+            futures = [pool.submit(prepare, names[i::threads]) for i in range(1, threads)]
+            prepared = prepare(names[::threads])
+            for future in futures:
+                prepared |= future.result()
+        patch = prepared[names[0]][0]
+        if others := [name for name in names if not patch.matches(prepared[name][0])]:
+            raise InputError(f"The bands {others} do not have the cells and the WCS of band {names[0]}.")
+        return patch, {name: prepared[name][1] for name in names}
+
+    def _prepare(
+        self, name: str, source: Any, data_id: Mapping[str, Any], sky_map: Any, stars: np.ndarray | None
+    ) -> tuple[Patch, Band]:
+        if isinstance(source, DeferredDatasetHandle | InMemoryDatasetHandle):
+            source = source.get()
+        if self.config.coadd_type == "CellCoadd":
+            coadd = from_cell_coadd(source, restore_background=self.config.restore_background)
+        else:
+            adapter = from_exposure if self.config.coadd_type == "ExposureF" else from_multiple_cell_coadd
+            coadd = adapter(source, sky_map[data_id["tract"]], data_id["patch"])
+        patch = Patch(coadd.layout, coadd.wcs, self.config)
+        return patch, patch.prepare(name, coadd, stars)
+
+    def _measure(
+        self,
+        patch: Patch,
+        bands: Mapping[str, Band],
+        data_id: Mapping[str, Any],
+        sky_map: Any,
+        positions: Table | None,
+        cores: int,
+    ) -> ModeCatalog:
+        if all((band.status == CellStatus.NO_DATA).all() for band in bands.values()):
+            raise NoWorkFound(f"The patch is empty: {CellStatus.NO_DATA.cause}.")
+        ids = pixels = seed = None
+        if positions is not None:
+            ids, ra, dec = (
+                np.ma.filled(positions[name], np.nan if i else -1)
+                for i, name in enumerate(self.config.position_columns)
+            )
+            pixels = patch.to_pixels(np.asarray(ra, float), np.asarray(dec, float))
+            inside = patch.grid.locate(x=pixels[:, 0], y=pixels[:, 1]) >= 0
+            ids, pixels = ids[inside], pixels[inside]
+        if self.config.added_noise:
+            key = "/".join(
+                map(str, (data_id["skymap"], data_id["tract"], data_id["patch"], self.config.seed))
+            )
+            seed = int.from_bytes(hashlib.sha256(key.encode()).digest()[:8])
+        catalog = measure_bands(
+            {name: bands.get(name) for name in self.config.bands},
+            patch.grid,
+            patch.settings,
+            positions=pixels,
+            noise_seed=seed,
+            threads=cores,
+        )
+        return patch.place(catalog, data_id["tract"], sky_map, ids)
+
+    def _record(self, catalog: ModeCatalog, bands: Mapping[str, Band]) -> None:
+        """Put the counts of cells and the noise ratios in the metadata, and warn of a wrong variance plane."""
+        status = np.asarray(catalog.noise["status"])
+        self.metadata["n_candidates"] = len(catalog)
+        self.metadata["n_cells"] = len(status)
+        self.metadata["n_cells_empty"] = int(np.sum(status == CellStatus.NO_DATA))
+        self.metadata["n_cells_failed"] = int(np.sum(status > CellStatus.NO_DATA))
+        self.metadata["area"] = catalog.area
+        for name, band in bands.items():
+            ratio = band.noise.ratio
+            self.metadata[f"{name}_n_cells_failed"] = int(
+                np.sum(catalog.noise[f"{name}_status"] > CellStatus.NO_DATA)
+            )
+            self.metadata[f"{name}_noise_source"] = band.noise.source
+            self.metadata[f"{name}_noise_ratio"] = ratio
+            if abs(ratio - 1) > self.config.noise_tolerance:
+                self.log.warning(
+                    "Band %s: the noise power measured (%s) is %.3g times the variance plane, which is wrong or "
+                    "ignores correlation. The measured noise is used.",
+                    name,
+                    band.noise.source,
+                    ratio,
+                )
+        self.log.info(
+            "Measured %d candidates in %.1f square arcmin, in %s.",
+            len(catalog),
+            catalog.area,
+            ", ".join(bands),
+        )
+
+
+def _for_a_thread(source: Any) -> Any:
+    """Give a handle a Butler of its own, since one with a registry cannot be shared between threads."""
+    if isinstance(source, DeferredDatasetHandle) and isinstance(source.butler, Butler):
+        return dataclasses.replace(source, butler=source.butler.clone())
+    return source

@@ -1,0 +1,203 @@
+"""The connections and config of `AnacalMeasureTask`."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from lsst.pex.config import ChoiceField, Config, ConfigField, Field, ListField, RangeField
+from lsst.pipe.base import NoWorkFound, PipelineTaskConfig, PipelineTaskConnections
+from lsst.pipe.base import connectionTypes as cT
+
+from ..errors import InputError
+from ..modes import stars
+from ..modes.settings import Settings
+
+PATCH = ("skymap", "tract", "patch")
+TRACT = ("skymap", "tract")
+
+
+class AnacalMeasureConnections(PipelineTaskConnections, dimensions=PATCH):
+    """Coadds in, modes and noise out."""
+
+    coadds = cT.Input(
+        "deep_coadd",
+        doc="The coadd of each band.",
+        storageClass="CellCoadd",
+        dimensions=(*PATCH, "band"),
+        multiple=True,
+        deferLoad=True,
+    )
+    sky_map = cT.Input(
+        "skyMap", doc="The skymap, if use_skymap.", storageClass="SkyMap", dimensions=("skymap",)
+    )
+    stars = cT.PrerequisiteInput(
+        "the_monster_20250219",
+        doc="The reference catalog of bright stars, if stars.enabled. The graph cannot be built without it.",
+        storageClass="SimpleCatalog",
+        dimensions=("htm7",),
+        multiple=True,
+        minimum=1,
+    )
+    positions = cT.Input(
+        "object",
+        doc="The positions to measure at, if forced.",
+        storageClass="ArrowAstropy",
+        dimensions=TRACT,
+        deferLoad=True,
+    )
+    modes = cT.Output(
+        "anacal_modes",
+        doc="The linear modes of each candidate.",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+    )
+    noise = cT.Output(
+        "anacal_noise",
+        doc="The covariance and status of each cell.",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+    )
+
+    config: AnacalMeasureConfig
+
+    def __init__(self, *, config: AnacalMeasureConfig) -> None:
+        self.coadds = dataclasses.replace(self.coadds, storageClass=config.coadd_type)
+        if not config.use_skymap:
+            del self.sky_map
+        if not config.stars.enabled:
+            del self.stars
+        elif config.stars.format == "table":
+            self.stars = dataclasses.replace(self.stars, storageClass="ArrowAstropy", dimensions=TRACT)
+        if not config.forced:
+            del self.positions
+
+    def adjustQuantum(self, inputs: Any, outputs: Any, label: str, data_id: Any) -> tuple[Any, Any]:
+        """Keep the configured bands only."""
+        connection, refs = inputs["coadds"]
+        adjusted = {"coadds": (connection, [ref for ref in refs if ref.dataId["band"] in self.config.bands])}
+        if not adjusted["coadds"][1]:
+            raise NoWorkFound(f"{label} has no coadd in the bands {list(self.config.bands)} for {data_id}.")
+        super().adjustQuantum({**inputs, **adjusted}, outputs, label, data_id)
+        return adjusted, {}
+
+
+class StarMaskConfig(Config):
+    """Soft-edged circles around bright stars."""
+
+    enabled = Field[bool](
+        "Mask bright stars? The catalog, connections.stars, must then exist.", default=False
+    )
+    format = ChoiceField[str](
+        "The kind of catalog.",
+        allowed={
+            "refcat": "A Rubin reference catalog, sharded by htm7, with coord_ra and coord_dec.",
+            "table": "An ArrowAstropy table for each tract, with ra and dec in degrees.",
+        },
+        default="refcat",
+        optional=False,
+    )
+    flux_column = Field[str]("The column of fluxes, in nJy.", default="monster_DES_r_flux")
+    max_magnitude = Field[float]("Mask the stars brighter than this AB magnitude.", default=18.0)
+    radius = RangeField[float](
+        "Radius of the mask at magnitude 18, in arcsec.", default=stars.RADIUS_AT_18, min=0.0
+    )
+    slope = RangeField[float](
+        "Growth of the radius, in dex per magnitude.", default=stars.RADIUS_SLOPE, min=0.0
+    )
+
+
+class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureConnections):
+    """What `AnacalMeasureTask` reads, masks and measures."""
+
+    bands = ListField[str](
+        "Bands to combine; those that exist are used.", default=["g", "r", "i", "z"], minLength=1
+    )
+    coadd_type = ChoiceField[str](
+        "Storage class of the coadds.",
+        allowed={
+            "CellCoadd": "lsst.images cell coadds, as in DP2.",
+            "ExposureF": "afw exposures, as in DP1, DP0.2 and HSC.",
+            "MultipleCellCoadd": "lsst.cell_coadds coadds, as in drp_pipe.",
+        },
+        default="CellCoadd",
+        optional=False,
+    )
+    use_skymap = Field[bool](
+        "Read the skymap and remove tract overlaps? It needs lsst.skymap.", default=False
+    )
+    sigma_h = Field[float](
+        "Scale of the shapelets, in arcsec; half the seeing or more.", default=Settings.sigma_h
+    )
+    min_snr = Field[float]("A candidate's m00 exceeds this many times its noise.", default=Settings.min_snr)
+    min_peak = Field[float](
+        "A candidate's v0, v2, v4 and v6 exceed this many times their noise, or else pass peak_slack.",
+        default=Settings.min_peak,
+    )
+    peak_slack = Field[float](
+        "A candidate's v0, v2, v4 and v6 exceed minus this times their mean, or else pass min_peak.",
+        default=Settings.peak_slack,
+    )
+    noise_from = ChoiceField[str](
+        "Where the noise power is measured.",
+        allowed={
+            "auto": "The noise realization if there is one, else blank pixels; the variance plane, with a "
+            "warning, if there are too few of them or they hold no noise.",
+            "realization": "The noise realization; a coadd without one fails.",
+            "blank": "Blank pixels; a coadd with too few fails.",
+            "variance": "Nowhere: the variance plane is trusted, as white noise.",
+        },
+        default="auto",
+        optional=False,
+    )
+    noise_tolerance = RangeField[float](
+        "Warn when the noise power differs from the variance plane by more than this fraction.",
+        default=0.2,
+        min=0.0,
+    )
+    bad_planes = ListField[str](
+        "Mask planes, in either spelling, whose pixels are zeroed and flag the objects near them.",
+        default=["NO_DATA", "BAD", "SATURATED", "DETECTION_EDGE"],
+    )
+    suspect_planes = ListField[str](
+        "Mask planes, in either spelling, whose pixels are kept and count towards mfrac.",
+        default=["INTERPOLATED", "COSMIC_RAY"],
+    )
+    max_mfrac = Field[float]("Flag objects with a larger masked fraction.", default=Settings.max_mfrac)
+    stars = ConfigField("Bright-star masks.", dtype=StarMaskConfig)
+    restore_background = Field[bool](
+        "Add back the background that a CellCoadd records as subtracted? DP2's over-subtracts.", default=True
+    )
+    max_distortion = RangeField[float](
+        "Refuse a patch whose WCS shears by more than this; less is corrected.",
+        default=0.02,
+        min=0.0,
+        max=0.1,
+    )
+    added_noise = Field[bool]("Add noise turned by 90 degrees, so that hard cuts become safe?", default=False)
+    seed = Field[int]("Combined with the data ID to seed the added noise.", default=0)
+    forced = Field[bool]("Measure at the rows of connections.positions, and detect nothing?", default=False)
+    position_columns = ListField[str](
+        "The columns of connections.positions that hold the id, and RA and Dec in degrees.",
+        default=["objectId", "coord_ra", "coord_dec"],
+        length=3,
+    )
+
+    def settings(self, pixel_scale: float) -> Settings:
+        """Give the settings of the measurement, for pixels of ``pixel_scale`` arcsec."""
+        names = [field.name for field in dataclasses.fields(Settings) if field.name != "pixel_scale"]
+        return Settings(pixel_scale=pixel_scale, **{name: getattr(self, name) for name in names})
+
+    def validate(self) -> None:
+        """Refuse a config that could not run."""
+        super().validate()
+        # The pixel scale is not known yet, so take one that suits sigma_h.
+        self.settings(abs(self.sigma_h) / 2.6 or 1.0)
+        if len(set(self.bands)) != len(self.bands):
+            raise InputError(f"bands names a band twice: {list(self.bands)}.")
+        if self.coadd_type != "CellCoadd" and not self.use_skymap:
+            raise InputError(
+                f"A {self.coadd_type} does not know its patch's inner box, so it needs use_skymap=True."
+            )
+        if self.coadd_type == "ExposureF" and self.noise_from == "realization":
+            raise InputError("An ExposureF has no noise realization; set noise_from to 'blank' or 'auto'.")

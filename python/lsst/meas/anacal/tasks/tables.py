@@ -1,0 +1,170 @@
+"""The columns of ``anacal_object`` and ``anacal_shear``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.table import Column, Table
+
+from ..estimators.frame import Frame, psf_moments
+from ..estimators.summary import TERM_DOCS, Sums
+from ..modes.catalog import ModeCatalog
+from ..modes.columns import check_format, column, make_table
+from ..modes.kernels import flux_name, with_responses
+
+_SCATTER = {"scatter_11": (0, 0), "scatter_12": (0, 1), "scatter_22": (1, 1)}
+
+
+def object_columns(catalog: ModeCatalog, frame: Frame, tract: int, patch: int) -> list[Column]:
+    """Give the columns that depend on no estimator, for every candidate of a patch."""
+    modes, noise = catalog.modes, catalog.noise
+    cells = np.asarray(modes["cell"])
+
+    def noise_of(name: str) -> np.ndarray:
+        index = catalog.names.index(name)
+        sigma = np.sqrt(catalog.covariance[cells, index, index])
+        return np.where(sigma > 0, sigma, np.inf)
+
+    columns = [modes[name] for name in ("id", "x", "y", "ra", "dec", "flags", "mfrac")]
+    columns += [
+        column("tract", np.full(len(modes), tract, np.int32), "", "Tract"),
+        column("patch", np.full(len(modes), patch, np.int32), "", "Patch"),
+        column("cell", cells, "", "Row of the patch's anacal_noise table"),
+        _float32(
+            "snr", modes["m00"] / noise_of("m00"), "", "m00 over its noise; a hard cut on it biases shear"
+        ),
+    ]
+    xx, yy, xy = psf_moments(catalog, frame)
+    columns += [
+        _float32(
+            f"psf_i{axes}",
+            moment,
+            "arcsec2",
+            f"PSF moment {axes}, with x West and y North, averaged over bands",
+        )
+        for axes, moment in (("xx", xx), ("yy", yy), ("xy", xy))
+    ]
+    for band in modes.meta["bands"]:
+        own, *responses = (np.asarray(modes[name]) for name in with_responses([flux_name(band)]))
+        flux, slopes = frame.scalar(own, np.stack(responses, axis=1))
+        columns += [
+            _float32(f"{band}_flux", flux, "nJy", "PSF-matched Gaussian flux, the total for a point source"),
+            _float32(
+                f"{band}_flux_err",
+                noise_of(flux_name(band)),
+                "nJy",
+                "Its error; infinite if the band is missing",
+            ),
+        ]
+        columns += [
+            _float32(f"{band}_dflux_dg{j}", slopes[:, j - 1], "nJy", f"Derivative of the flux by g{j}")
+            for j in (1, 2)
+        ]
+    return columns
+
+
+def estimator_columns(prefix: str, weight: np.ndarray, terms: np.ndarray) -> list[Column]:
+    """Give the weight and the six terms of one estimator on one sample."""
+    return [
+        _float32(f"{prefix}_weight", weight, "", "Detection and selection weight, already part of we and r")
+    ] + [
+        _float32(f"{prefix}_{name}", values, "", f"{doc}, with x West and y North; 0 if flagged")
+        for (name, doc), values in zip(TERM_DOCS.items(), terms.T, strict=True)
+    ]
+
+
+def _float32(name: str, values: Any, unit: str, doc: str) -> Column:
+    return column(name, np.asarray(values, np.float32), unit, doc)
+
+
+class TableBuilder:
+    """Appends rows to columns that are allocated once, so that a tract's table is never held twice."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._length = 0
+        self._columns: list[Column] = []
+
+    def append(self, columns: Sequence[Column], rows: np.ndarray) -> None:
+        """Add some rows of columns that are the same, and in the same order, at each call."""
+        if not self._columns:
+            self._columns = [
+                column(c.name, np.empty(self._capacity, c.dtype), c.unit or "", c.description)
+                for c in columns
+            ]
+        for target, source in zip(self._columns, columns, strict=True):
+            np.asarray(target)[self._length : self._length + len(rows)] = np.asarray(source)[rows]
+        self._length += len(rows)
+
+    def finish(self, **meta: Any) -> Table:
+        """Give the table."""
+        return make_table([c[: self._length] for c in self._columns], **meta)
+
+
+def shear_table(sums: Mapping[tuple[str, str], Sums], **meta: Any) -> Table:
+    """Make the table with a row for each estimator and sample."""
+    rows = list(sums.values())
+    columns = [
+        column("estimator", [estimator for estimator, _ in sums], "", "Name of the estimator"),
+        column(
+            "sample", [sample for _, sample in sums], "", "Name of the sample; 'all' is the whole catalog"
+        ),
+    ]
+    columns += [
+        column(
+            f"g{i + 1}",
+            [s.shear[i] for s in rows],
+            "",
+            f"Mean shear {i + 1}, with x West and y North; 0 with no sources",
+        )
+        for i in (0, 1)
+    ]
+    columns += [
+        column(
+            f"g{i + 1}_err",
+            [s.error[i] for s in rows],
+            "",
+            "Spatial jackknife error; infinite with under two regions",
+        )
+        for i in (0, 1)
+    ]
+    columns += [
+        column(
+            "n_eff",
+            [s.n_eff for s in rows],
+            "arcmin-2",
+            "Density of galaxies of shape noise 0.26 with this error",
+        ),
+        column("area", [s.area for s in rows], "arcmin2", "Area that raises no flag"),
+        column("n_regions", [s.regions for s in rows], "", "Jackknife regions that hold an object"),
+    ]
+    columns += [
+        column(f"sum_{name}", [s.terms[i] for s in rows], "", f"Sum of {name}")
+        for i, name in enumerate(TERM_DOCS)
+    ]
+    columns += [
+        column(
+            name,
+            [s.scatter[index] for s in rows],
+            "",
+            "Covariance of the summed we about R g; it adds over tracts",
+        )
+        for name, index in _SCATTER.items()
+    ]
+    return make_table(columns, **meta)
+
+
+def read_sums(table: Table) -> dict[tuple[str, str], Sums]:
+    """Recover the sums that `shear_table` stored."""
+    check_format(table, "shear")
+    return {
+        (str(row["estimator"]), str(row["sample"])): Sums(
+            np.array([row[f"sum_{name}"] for name in TERM_DOCS]),
+            np.take([row[name] for name in _SCATTER], [[0, 1], [1, 2]]),
+            float(row["area"]),
+            int(row["n_regions"]),
+        )
+        for row in table
+    }

@@ -1,0 +1,94 @@
+"""Streaming the patches of a tract."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from lsst.pipe.base import AlgorithmError, PipelineTaskConnections
+from lsst.pipe.base import connectionTypes as cT
+
+from ..errors import InputError
+from ..modes.catalog import ModeCatalog
+from .measure_config import PATCH, TRACT
+
+
+class PatchInputs(PipelineTaskConnections, dimensions=TRACT):
+    """The inputs of a task that reads the modes of every patch of a tract."""
+
+    modes = cT.Input(
+        "anacal_modes",
+        doc="Each patch's modes.",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+        multiple=True,
+        deferLoad=True,
+    )
+    noise = cT.Input(
+        "anacal_noise",
+        doc="Each patch's cells.",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+        multiple=True,
+        deferLoad=True,
+    )
+
+
+class NoPatchError(AlgorithmError):
+    """Every patch of a tract failed."""
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Nothing: the message holds the causes."""
+        return {}
+
+
+class PatchStream:
+    """Iterates over the number and catalog of each patch, in order, holding one at a time.
+
+    Attributes
+    ----------
+    used : `list` [`int`]
+        The patches given out so far.
+    failed : `dict` [`int`, `str`]
+        The patches that failed, with the cause.
+    meta : `dict`
+        How the patches were measured.
+    """
+
+    _MUST_AGREE = ("bands", "sigma_h", "forced", "added_noise", "tract_overlaps_removed")
+
+    def __init__(self, modes: Sequence[Any], noise: Sequence[Any]) -> None:
+        self._modes, self._noise = (
+            {handle.dataId["patch"]: handle for handle in handles} for handles in (modes, noise)
+        )
+        self.used: list[int] = []
+        self.failed: dict[int, str] = {}
+        self.meta: dict[str, Any] = {}
+
+    def count_rows(self) -> int:
+        """Count the candidates of all the patches, without reading them."""
+        return sum(handle.get(component="rowcount") for handle in self._modes.values())
+
+    def __iter__(self) -> Iterator[tuple[int, ModeCatalog]]:
+        for patch in sorted(self._modes.keys() | self._noise.keys()):
+            if patch not in self._modes or patch not in self._noise:
+                self.failed[patch] = "Only one of its modes and noise tables exists."
+                continue
+            modes = self._modes[patch].get()
+            if "failure" in modes.meta:
+                self.failed[patch] = modes.meta["failure"]
+                continue
+            catalog = ModeCatalog(modes, self._noise[patch].get())
+            meta = {key: modes.meta[key] for key in self._MUST_AGREE}
+            if self.used and meta != self.meta:
+                raise InputError(
+                    f"Patch {patch} was measured with {meta}, but patch {self.used[0]} with {self.meta}."
+                )
+            self.meta = meta
+            self.used.append(patch)
+            yield patch, catalog
+        if not self.used:
+            raise NoPatchError(
+                "Every patch failed. " + " ".join(f"Patch {p}: {why}" for p, why in self.failed.items())
+            )

@@ -1,0 +1,132 @@
+"""Running an experiment on many scenes: in parallel, within a time budget, and resumably."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import functools
+import hashlib
+import json
+import multiprocessing
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+
+from ..errors import InputError
+from ..modes.settings import Settings
+from .scene import TRAINING_STREAM
+from .statistics import FIGURES, Estimate, estimate
+from .trials import Experiment
+
+
+@dataclasses.dataclass(frozen=True)
+class Campaign:
+    """An experiment and its results so far, in ``directory/name.csv`` with a row for each scene.
+
+    The name is also the random stream, so scene i of a campaign is the same on every machine.
+    """
+
+    name: str
+    experiment: Experiment
+    directory: Path
+
+    @property
+    def path(self) -> Path:
+        """The file of results."""
+        return self.directory / f"{self.name}.csv"
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A digest of the experiment and of every default that it relies on."""
+        description = dataclasses.asdict(self.experiment)
+        description["conditions"]["catsim"] = Path(description["conditions"]["catsim"]).name
+        estimators = [dict(variant.estimator().parameters) for variant in self.experiment.variants.values()]
+        text = json.dumps(
+            [description, estimators, vars(Settings(pixel_scale=0.2))], default=np.ndarray.tolist
+        )
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def read(self) -> dict[str, np.ndarray]:
+        """Read the columns of results, of which ``"scene"`` numbers the scenes."""
+        if not self.path.exists():
+            return {"scene": np.zeros(0)}
+        first, *lines = self._complete_lines() or [""]
+        if first.split() != ["#", self.fingerprint]:
+            raise InputError(
+                f"{self.path} holds results for other settings or estimator parameters. Give this campaign "
+                "another name or directory, or delete the file."
+            )
+        names, *rows = csv.reader(lines)
+        return dict(zip(names, np.array(rows, float).reshape(-1, len(names)).T, strict=True))
+
+    def _complete_lines(self) -> list[str]:
+        """Leave out a last line that a killed run did not finish."""
+        return [line for line in self.path.read_text().splitlines(keepends=True) if line.endswith("\n")]
+
+    def extend(
+        self, scenes: int, *, jobs: int = 1, seconds: float = np.inf, tick: Callable[[], Any] = lambda: None
+    ) -> None:
+        """Run those of the first ``scenes`` scenes that are missing, until done or out of time."""
+        if self.name == TRAINING_STREAM:
+            raise InputError(f"The name {TRAINING_STREAM!r} is kept for the optimizer's fields.")
+        deadline = time.monotonic() + seconds
+        todo = sorted(set(range(scenes)) - set(self.read()["scene"].astype(int).tolist()))
+        if self.path.exists():
+            with self.path.open("r+") as stream:
+                stream.truncate(len("".join(self._complete_lines()).encode()))
+        self.directory.mkdir(parents=True, exist_ok=True)
+        for row in self._rows(todo, jobs):
+            header = "" if self.path.exists() else f"# {self.fingerprint}\n" + ",".join(row) + "\n"
+            with self.path.open("a") as stream:
+                stream.write(header + ",".join(f"{value:.7g}" for value in row.values()) + "\n")
+            tick()
+            if time.monotonic() > deadline:
+                break
+
+    def _rows(self, todo: list[int], jobs: int) -> Iterator[dict[str, float]]:
+        if jobs == 1:
+            yield from map(self._run, todo)
+        elif todo:
+            # JAX deadlocks after a fork.
+            with multiprocessing.get_context("spawn").Pool(jobs) as pool:
+                yield from pool.imap(self._run, todo)
+
+    def _run(self, index: int) -> dict[str, float]:
+        with threadpoolctl.threadpool_limits(1):
+            return {"scene": index, **self.experiment.run(self.name, index)}
+
+    def results(self) -> dict[tuple[str, str], dict[str, Estimate]]:
+        """Compute the trial's figures for each treatment and variant."""
+        rows = self.read()
+        if not len(rows["scene"]):
+            raise InputError(f"The campaign has no results in {self.path}; run it first.")
+        figures = dict(FIGURES[self.experiment.trial])
+        if any(treatment.artifacts for treatment in self.experiment.treatments.values()):
+            figures["area"] = lambda s: s["area"]
+        return {
+            (treatment, variant): {name: estimate(f, rows, treatment, variant) for name, f in figures.items()}
+            for treatment in self.experiment.treatments
+            for variant in self.experiment.variants
+        }
+
+    def report(self) -> str:
+        """Tabulate the results, and how each treatment differs from the first on the same pixels."""
+        results = self.results()
+        first = next(iter(self.experiment.treatments))
+        lines = [f"{self.name}: {len(self.read()['scene'])} scenes"]
+        for (treatment, variant), figures in results.items():
+            label = variant if len(self.experiment.treatments) == 1 else f"{variant}, {treatment}"
+            area = figures.get("area")
+            lines.append(
+                f"  {label:<36}" + "   ".join(f"{k} = {v}" for k, v in figures.items() if v is not area)
+            )
+            if treatment != first:
+                base = results[first, variant]
+                changes = [f"{k} {v.minus(base[k])}" for k, v in figures.items() if v is not area]
+                changes += [] if area is None else [f"area times {area.over(base['area'])}"]
+                lines.append(f"    {'change from ' + first:<34}" + "   ".join(changes))
+        return "\n".join(lines)

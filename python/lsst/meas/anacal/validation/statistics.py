@@ -1,0 +1,64 @@
+"""From the sums of many scenes to m, c and n_eff, with errors from leaving out one scene at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimators.summary import SHAPE_NOISE
+from .scene import SUBFIELD_AREA
+
+type Columns = Mapping[str, np.ndarray]
+
+_ADDITIVE = {"c1": lambda s: s["we1"] / s["r11"], "c2": lambda s: s["we2"] / s["r22"]}
+FIGURES: dict[str, dict[str, Callable[[Columns], np.ndarray]]] = {
+    "noise": {
+        "m": lambda s: s["true"] / s["r"] - 1,
+        "n_eff": lambda s: (SHAPE_NOISE * s["r"]) ** 2 / (s["scatter"] * s["subfields"] * SUBFIELD_AREA),
+    },
+    # The paper's equations A2 and A3.
+    "shear": {"m": lambda s: s["signal"] / s["r11"] - 1, **_ADDITIVE},
+    "additive": _ADDITIVE,
+}
+
+
+class Estimate(NamedTuple):
+    """A figure from all scenes, and from all but each one in turn. Arithmetic keeps the pairing of scenes."""
+
+    value: float
+    leave_one_out: np.ndarray
+
+    @property
+    def error(self) -> float:
+        """The jackknife error; infinite for a single scene."""
+        count = len(self.leave_one_out)
+        return float(np.std(self.leave_one_out) * np.sqrt(count - 1)) if count > 1 else np.inf
+
+    def minus(self, other: Estimate) -> Estimate:
+        """Subtract a figure from the same scenes."""
+        return Estimate(self.value - other.value, self.leave_one_out - other.leave_one_out)
+
+    def over(self, other: Estimate) -> Estimate:
+        """Divide by a figure from the same scenes."""
+        return Estimate(self.value / other.value, self.leave_one_out / other.leave_one_out)
+
+    def __str__(self) -> str:
+        if abs(self.value) > 0.5:
+            return f"{self.value:.2f} ± {self.error:.2f}"
+        digits = int(np.clip(1 - np.floor(np.log10(self.error)), 2, 7)) if 0 < self.error < np.inf else 5
+        return f"{self.value:+.{digits}f} ± {self.error:.{digits}f}"
+
+
+def estimate(
+    figure: Callable[[Columns], np.ndarray], rows: Columns, treatment: str, variant: str
+) -> Estimate:
+    """Compute one figure of one variant under one treatment."""
+    prefix = f"{treatment}/{variant}/"
+    own = {key.removeprefix(prefix): values for key, values in rows.items() if key.startswith(prefix)}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return Estimate(
+            float(figure({key: values.sum() for key, values in own.items()})),
+            figure({key: values.sum() - values for key, values in own.items()}),
+        )
