@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..modes.columns import column, make_table
-from .sources import Sources, check_range
+from .sources import Sources, check_range, selection
 
 
 def tangential_profile(
@@ -64,8 +64,7 @@ def tangential_profile(
                 "g_err", _ratio(shear.varxi**0.5, np.abs(response.xi), np.inf), "", "Shape noise of either"
             ),
         ],
-        estimator=estimator,
-        sample=sample,
+        **selection(estimator, sample),
     )
 
 
@@ -90,12 +89,8 @@ def shear_correlation(
         ``theta``, ``n_pairs``, ``xi_plus``, ``xi_minus`` and their shape noise ``xi_err``. Each bin is
         divided by its own mean product of responses.
     """
-    if other_sample not in (None, sample):
-        catalogs = [
-            _prepare(objects, estimator, name, min_sep, max_sep, bins) for name in (sample, other_sample)
-        ]
-    else:
-        catalogs = [_prepare(objects, estimator, sample, min_sep, max_sep, bins)]
+    names = dict.fromkeys([sample, other_sample or sample])
+    catalogs = [_prepare(objects, estimator, name, min_sep, max_sep, bins) for name in names]
     binning = catalogs[0][1]
     shear, response = treecorr.GGCorrelation(binning), treecorr.KKCorrelation(binning)
     for correlation in (shear, response):
@@ -109,8 +104,8 @@ def shear_correlation(
                 "xi_err", _ratio(shear.varxip**0.5, np.abs(response.xi), np.inf), "", "Shape noise of either"
             ),
         ],
-        estimator=estimator,
-        samples=[sample, other_sample or sample],
+        **selection(estimator, sample),
+        other_sample=(other_sample or sample, "", "The sample that it is correlated with"),
     )
 
 

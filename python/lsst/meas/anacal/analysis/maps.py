@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..estimators.frame import Frame
 from ..estimators.summary import sum_by
 from ..modes.columns import check_format, column, make_table
-from .sources import Sources
+from .sources import Sources, selection
 
 MAX_NSIDE = 2**17
 # The convergence takes the sky as flat, out to this many degrees from the middle.
@@ -43,7 +43,7 @@ def shear_map(objects: Table, *, nside: int = 4096, estimator: str = "exact", sa
     # A sliver of a pixel can hold a response near zero, and with it any shear at all.
     enough = sums[:, 2] > 0.25 * np.median(sums[:, 2])
     shear = np.divide(sums[:, :2], sums[:, 2:], out=np.zeros((len(sums), 2)), where=enough[:, None])
-    columns = [column("pixel", pixels, "", "Nested HEALPix index at meta['nside']")]
+    columns = [column("pixel", pixels, "", "Nested HEALPix index")]
     columns += [column(f"sum_we{i + 1}", sums[:, i], "", f"Sum of we{i + 1}") for i in (0, 1)]
     columns += [
         column("sum_r", sums[:, 2], "", "Sum of (r11 + r22) / 2, which is the pixel's weight"),
@@ -53,14 +53,14 @@ def shear_map(objects: Table, *, nside: int = 4096, estimator: str = "exact", sa
         column(f"g{i + 1}", shear[:, i], "", "Shear, with x West and y North; 0 unless has_shear")
         for i in (0, 1)
     ]
-    return make_table(columns, nside=nside, estimator=estimator, sample=sample)
+    return make_table(columns, nside=(nside, "", "HEALPix resolution"), **selection(estimator, sample))
 
 
 def to_healsparse(table: Table) -> healsparse.HealSparseMap:
     """Turn the result of `shear_map` into a record map of ``g1``, ``g2`` and ``sum_r``."""
     check_format(table, "shear map")
     rows = table[table["has_shear"]]
-    values, nside = np.asarray(rows["g1", "g2", "sum_r"].as_array()), table.meta["nside"]
+    values, nside = np.asarray(rows["g1", "g2", "sum_r"].as_array()), int(table["nside"][0])
     sky = healsparse.HealSparseMap.make_empty(
         min(nside, max(nside // 256, 32)), nside, values.dtype, primary="sum_r"
     )
@@ -87,7 +87,7 @@ def convergence_map(
     Returns
     -------
     table : `astropy.table.Table`
-        A row for each point of a grid of shape ``meta["shape"]``, row by row: ``ra``, ``dec``, ``west``,
+        A row for each point of a grid of ``width`` columns, row by row: ``ra``, ``dec``, ``west``,
         ``north``, the smoothed ``g1`` and ``g2`` along the grid, ``kappa_e``, ``kappa_b`` and ``coverage``.
     """
     if not 0 < smoothing < math.inf:
@@ -136,5 +136,5 @@ def convergence_map(
         ),
     ]
     return make_table(
-        columns, shape=list(shear.shape), smoothing=smoothing, estimator=estimator, sample=sample
+        columns, width=(shear.shape[1], "", "Points in each row of the grid"), smoothing=(smoothing, "arcmin", "Standard deviation of the smoothing"), **selection(estimator, sample)
     )

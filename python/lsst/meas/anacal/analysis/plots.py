@@ -43,7 +43,7 @@ def plot_field(images: Sequence[np.ndarray], objects: Table, side: int = 450) ->
 
 def plot_maps(convergence: Table) -> Figure:
     """Show the smoothed shear and its E and B convergence, with North up and East to the left."""
-    grids = {name: np.reshape(convergence[name], convergence.meta["shape"]) for name in convergence.colnames}
+    grids = {name: np.reshape(convergence[name], (-1, convergence["width"][0])) for name in convergence.colnames}
     west, north, covered = grids["west"], grids["north"], grids["coverage"] > 0.25
     figure = Figure(figsize=(14, 4.8), layout="constrained")
     panels = figure.subplots(1, 3, sharex=True, sharey=True)
@@ -51,7 +51,7 @@ def plot_maps(convergence: Table) -> Figure:
     stride = max(max(shear.shape) // 25, 1)
     every = (slice(stride // 2, None, stride),) * 2
     sticks, longest = np.abs(shear) * np.exp(0.5j * np.angle(shear)), np.nanmax(np.abs(shear))
-    spacing = stride * convergence.meta["smoothing"] / 3
+    spacing = stride * convergence["smoothing"][0] / 3
     panels[0].quiver(
         *(a[every] for a in (west, north, sticks.real, sticks.imag)),
         pivot="middle", headwidth=0, headlength=0, headaxislength=0, scale_units="x", scale=longest / (1.3 * spacing),
@@ -70,8 +70,8 @@ def plot_maps(convergence: Table) -> Figure:
     figure.colorbar(mesh, ax=panels[1:], label="κ", shrink=0.85)
     middle = convergence[np.argmin(np.hypot(west, north))]
     figure.suptitle(
-        f"Around RA {middle['ra']:.3f}°, Dec {middle['dec']:.3f}°; estimator {convergence.meta['estimator']}, "
-        f"smoothed by {convergence.meta['smoothing']:g} arcmin"
+        f"Around RA {middle['ra']:.3f}°, Dec {middle['dec']:.3f}°; estimator {middle['estimator']}, "
+        f"smoothed by {middle['smoothing']:g} arcmin"
     )
     return figure
 

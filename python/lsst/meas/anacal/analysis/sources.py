@@ -62,3 +62,8 @@ def check_range(smallest: float, largest: float, bins: int) -> None:
             f"Separations need {LINKING_LENGTH / 60:.4f} < min_sep < max_sep, in arcmin, and at least one bin; "
             f"got {smallest}, {largest} and {bins}."
         )
+
+
+def selection(estimator: str, sample: str) -> dict[str, tuple[str, str, str]]:
+    """Make the constants that say which columns a result came from."""
+    return {"estimator": (estimator, "", "Name of the estimator"), "sample": (sample, "", "Name of the sample")}

@@ -70,7 +70,7 @@ def show(repository: str, collection: str) -> None:
         for ref in refs:
             table = butler.get(ref)
             failed = (
-                f", failed patches {table.meta['failed_patches']}" if table.meta["failed_patches"] else ""
+                f", failed patches {table['failed_patches'][0]}" if table["failed_patches"][0] else ""
             )
             click.echo(
                 f"Tract {ref.dataId['tract']} of {ref.dataId['skymap']}: {table['area'][0]:.3g} square arcmin{failed}"

@@ -132,18 +132,19 @@ class Formula:
         """Compute the noise-corrected F."""
         return self._terms(q, parameters)[:, 0]
 
-    def corrected(self, q: Modes, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
-        """Compute the noise-corrected F and its 2 x 2 response.
+    def corrected(self, q: Modes, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Compute the noise-corrected F, its 2 x 2 response, and what the correction took off r11 and r22.
 
         The paper's R(F) - S(R(F)) equals R(F - S(F)) - tr(H C), which needs the Hessian over the modes
         alone and not over their responses too. The exact estimator is that with S(F) left out.
         """
         terms = self._terms(q, parameters)
-        moving: Observable = functools.partial(
-            self.numerator if self.correction == "second_order" else self.weighted_ellipticity,
-            parameters=parameters,
-        )
-        return terms[:, 0], response(moving)(q) - terms[:, 1:]
+        measured = moving = response(functools.partial(self.weighted_ellipticity, parameters=parameters))(q)
+        if self.correction == "second_order":
+            moving = response(functools.partial(self.numerator, parameters=parameters))(q)
+        corrected = moving - terms[:, 1:]
+        removed = measured - corrected
+        return terms[:, 0], corrected, removed[0, 0] + removed[1, 1]
 
     def _terms(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
         """Give, from one Hessian, columns of the corrected F and of tr(H C) for g1 and g2."""

@@ -35,7 +35,7 @@ def export_txpipe(catalog: ModeCatalog, estimator: str | Estimator = "exact") ->
     estimator : `str` or `Estimator`
         The source of ``wsel`` and ``fpfs_e1``, ``fpfs_e2``. Its noise correction is not used.
     """
-    if not catalog.modes.meta["added_noise"]:
+    if not catalog.added_noise:
         raise EstimatorError(
             "The export needs a catalog measured with added noise. Without it the responses of single objects "
             "carry noise bias, and so would any shear made from them."
@@ -73,7 +73,7 @@ def export_txpipe(catalog: ModeCatalog, estimator: str | Estimator = "exact") ->
     )
     for name in ("m00", "m20"):
         columns += _with_slopes(f"fpfs_{{}}{name}", *mode(name), "nJy / arcsec2", f"The shapelet mode {name}")
-    for band in modes.meta["bands"]:
+    for band in catalog.bands:
         (flux, dflux), sigma = mode(flux_name(band)), noise(flux_name(band))
         columns += _photometry(f"lsst_{band}_", flux / sigma, dflux / sigma[:, None], sigma)
     return make_table(columns)

@@ -23,10 +23,15 @@ type Method = Callable[[Formula, Modes, Parameters], Any]
 
 @dataclasses.dataclass(frozen=True)
 class ObjectTerms:
-    """For each row of a catalog: its ``weight``, and the six terms in ``values``, which are zero if it is flagged."""
+    """What an estimator makes of a catalog.
+
+    Each row has a ``weight``, and six terms in ``values`` that are zero if it is flagged. ``correction`` is
+    what the noise correction took off the sum of r11 + r22.
+    """
 
     weight: np.ndarray
     values: np.ndarray
+    correction: float
 
 
 def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
@@ -40,7 +45,7 @@ def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
     weight = object_weights(estimator, catalog)
     rows = np.flatnonzero((weight != 0) & (np.asarray(catalog.modes["flags"]) == 0))
     values = np.zeros((len(catalog), len(TERM_DOCS)))
-    we, response = run(Formula.corrected, estimator, catalog, rows)
+    we, response, correction = run(Formula.corrected, estimator, catalog, rows)
     values[rows] = np.concatenate([we, response.reshape(-1, 4)], axis=1)
     if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1) | ~np.isfinite(weight))).size:
         x, y = catalog.modes["x", "y"][bad[0]]
@@ -48,7 +53,7 @@ def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
             f"The estimator or a derivative of it is not finite for {bad.size} objects, the first at x={x}, y={y}. "
             "Dropping them would bias the shear: make it finite wherever its weight is not zero."
         )
-    return ObjectTerms(weight, values)
+    return ObjectTerms(weight, values, float(correction.sum()))
 
 
 def object_weights(estimator: Estimator, catalog: ModeCatalog) -> np.ndarray:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 
 import numpy as np
 from astropy.table import Table
 
-from ..errors import InputError, NoSourcesError
+from ..errors import AnacalWarning, InputError, NoSourcesError
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
 from .estimator import Estimator
@@ -29,6 +30,8 @@ class ShearResult:
         Its errors, from a spatial jackknife; infinite if all the objects lie in one region.
     n_eff : `float`
         The effective density of galaxies, per square arcmin.
+    noise_sensitivity : `float`
+        The m that an overestimate of the noise power causes, over the fractional overestimate.
     response : `numpy.ndarray`
         The summed 2 x 2 response.
     objects : `astropy.table.Table`
@@ -41,6 +44,7 @@ class ShearResult:
     g1_err: float
     g2_err: float
     n_eff: float
+    noise_sensitivity: float
     response: np.ndarray
     objects: Table = dataclasses.field(repr=False)
 
@@ -69,23 +73,25 @@ def estimate_shear(
     if not isinstance(catalog, ModeCatalog):
         raise InputError(f"catalog must be a ModeCatalog, as measure returns, not {type(catalog).__name__}.")
     if jackknife_size is None:
-        pixels = catalog.area * (60 / catalog.modes.meta["pixel_scale"]) ** 2
+        pixels = catalog.area * (60 / catalog.settings.pixel_scale) ** 2
         jackknife_size = int(np.clip(math.sqrt(pixels / 100), 32, 300))
     if jackknife_size < 1:
         raise InputError(f"jackknife_size must be positive, not {jackknife_size}.")
     terms = apply_estimator(get_estimator(estimator), catalog)
     modes = catalog.modes
     regions = square_regions(modes["x"], modes["y"], jackknife_size)
-    sums = Sums.from_regions(sum_by(regions, terms.values)[1], catalog.area)
+    sums = Sums.from_regions(sum_by(regions, terms.values)[1], catalog.area, terms.correction)
     if not sums.responds:
         raise NoSourcesError(
             f"No source responds to shear: of {len(catalog)} candidates, {np.count_nonzero(terms.weight)} have "
             f"weight, and {np.count_nonzero(terms.weight * modes['flags'])} of those are flagged."
         )
+    if sums.caution:
+        warnings.warn(sums.caution, AnacalWarning, stacklevel=2)
     columns = [modes[name].copy() for name in ("x", "y", "flags")]
     columns.append(column("weight", terms.weight, "", "Detection and selection weight"))
     columns += [
         column(name, v, "", doc) for (name, doc), v in zip(TERM_DOCS.items(), terms.values.T, strict=True)
     ]
     (g1, g2), (g1_err, g2_err) = sums.shear.tolist(), sums.error.tolist()
-    return ShearResult(g1, g2, g1_err, g2_err, sums.n_eff, sums.terms[2:].reshape(2, 2), make_table(columns))
+    return ShearResult(g1, g2, g1_err, g2_err, sums.n_eff, sums.noise_sensitivity, sums.terms[2:].reshape(2, 2), make_table(columns))

@@ -9,6 +9,7 @@ import numpy as np
 # The paper's n_eff is the density of galaxies with this shape noise that would give the same error.
 SHAPE_NOISE = 0.26
 WHOLE_SAMPLE = "all"
+MAX_SENSITIVITY = 0.15
 TERM_DOCS = {
     **{f"we{i}": f"Noise-corrected weighted ellipticity, component {i}" for i in (1, 2)},
     **{f"r{i}{j}": f"Noise-corrected derivative of we{i} by g{j}" for i in (1, 2) for j in (1, 2)},
@@ -34,15 +35,18 @@ class Sums:
         Usable area, in square arcmin.
     regions : `int`
         Number of jackknife regions that hold an object.
+    correction : `float`
+        What the noise correction took off the sum of r11 + r22.
     """
 
     terms: np.ndarray
     scatter: np.ndarray
     area: float
     regions: int
+    correction: float
 
     @classmethod
-    def from_regions(cls, region_terms: np.ndarray, area: float) -> Sums:
+    def from_regions(cls, region_terms: np.ndarray, area: float, correction: float = 0.0) -> Sums:
         """Add up the terms of regions, and find the scatter by leaving out one region at a time."""
         region_terms = region_terms[region_terms.any(axis=1)]
         count, total = len(region_terms), region_terms.sum(axis=0)
@@ -52,14 +56,14 @@ class Sums:
             shears = solve(total - region_terms)
             residuals = (shears - shears.mean(axis=0)) @ total[2:].reshape(2, 2).T
             scatter = residuals.T @ residuals * (count - 1) / count
-        return cls(total, scatter, area, count)
+        return cls(total, scatter, area, count, correction)
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(
             self.terms + other.terms,
             self.scatter + other.scatter,
             self.area + other.area,
-            self.regions + other.regions,
+            self.regions + other.regions, self.correction + other.correction,
         )
 
     @property
@@ -79,6 +83,23 @@ class Sums:
             return np.full(2, np.inf)
         inverse = np.linalg.inv(self.terms[2:].reshape(2, 2))
         return np.sqrt(np.abs(np.diag(inverse @ self.scatter @ inverse.T)))
+
+    @property
+    def noise_sensitivity(self) -> float:
+        """The m that an overestimate of the noise power causes, over the fractional overestimate."""
+        trace = float(self.terms[2] + self.terms[5])
+        return self.correction / trace if trace else 0.0
+
+    @property
+    def caution(self) -> str:
+        """A warning if the shear leans hard on the noise model, and there is area enough to tell; else empty."""
+        if abs(self.noise_sensitivity) < MAX_SENSITIVITY or self.area < 10:
+            return ""
+        return (
+            f"The noise correction is {abs(self.noise_sensitivity):.0%} of the response, so an error of 1% in the "
+            f"noise power would cause |m| = {abs(self.noise_sensitivity) / 100:.1e}. Raise sigma_h to about 0.65 "
+            "times the seeing, or widen the weight's steps."
+        )
 
     @property
     def n_eff(self) -> float:

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 
 from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
 from ..modes.kernels import MODES, PEAKS
 from ..modes.preselection import NEIGHBOURS, margins, noise_levels
-from ..modes.settings import Settings
 from .program import Parameters, Program
 
 PROBES = 512
@@ -24,11 +21,10 @@ def check_support(weight: Program, parameters: Parameters, catalog: ModeCatalog)
     An arbitrary function cannot be proved zero, so it is probed. Objects of the catalog, and made-up
     galaxies from faint to bright, are moved onto each cut and past it.
     """
-    meta = catalog.modes.meta
     usable = np.flatnonzero(catalog.covariance[:, 0, 0] > 0)
-    if meta["forced"] or not usable.size:
+    if catalog.forced or not usable.size:
         return
-    settings = Settings(**{field.name: meta[field.name] for field in dataclasses.fields(Settings)})
+    settings = catalog.settings
     rng = np.random.default_rng(0)
     inside, cells = _probes(catalog, usable, rng)
     sigma0, sigma_v = (sigma[cells] for sigma in noise_levels(catalog.covariance, catalog.names))
@@ -74,10 +70,9 @@ def _probes(
     values = dict(zip(catalog.names, (sigma * rng.normal(size=sigma.shape) * 0.5).T, strict=True))
     m00 = sigma[:, 0] * 10 ** rng.uniform(0.7, 3.5, PROBES)
     resolution = rng.uniform(0.05, 0.9, PROBES)
-    sigma_pixels = catalog.modes.meta["sigma_h"] / catalog.modes.meta["pixel_scale"]
     values["m00"], values["m20"] = m00, m00 * (resolution - 1)
     for name in PEAKS:
-        values[name] += m00 * (1 - resolution / 2) / (2 * sigma_pixels**2)
+        values[name] += m00 * (1 - resolution / 2) / (2 * catalog.settings.sigma**2)
     for name in catalog.names[len(MODES) :: 3]:
         values[name] += m00 * 10 ** rng.normal(0.2, 0.3, PROBES)
     real = np.flatnonzero(np.asarray(catalog.modes["m00"]) > 0)

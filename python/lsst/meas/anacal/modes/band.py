@@ -100,6 +100,7 @@ def prepare_band(
             message = f"{label}The noise cannot be measured: {error}."
             if require_noise:
                 raise InputError(message) from error
+            noise = noise_models.white_noise(plane, error.ratio)
             warnings.warn(
                 f"{message} The variance plane is used, as white noise.", AnacalWarning, stacklevel=3
             )

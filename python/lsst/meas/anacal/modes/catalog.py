@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from astropy.table import Column, Table
@@ -12,10 +12,19 @@ from ..errors import InputError
 from .columns import check_format, column, make_table
 from .engine import CellResult, Engine
 from .kernels import MODES, PEAKS, flux_name, with_responses
+from .settings import Settings
 from .status import CellStatus, Flag
 
 FLAGS_DOC = "0 if usable, else the sum of " + ", ".join(f"{flag.value} {flag.name}" for flag in Flag)
 _STATUS_DOC = ", ".join(f"{status.value} {status.name}" for status in CellStatus)
+_SETTING_DOCS = {
+    "pixel_scale": ("arcsec / pix", "Side of a pixel"),
+    "sigma_h": ("arcsec", "Scale of the shapelets"),
+    "min_snr": ("", "Pre-selection on m00 over its noise"),
+    "min_peak": ("", "Pre-selection on v0, v2, v4 and v6 over their noise"),
+    "peak_slack": ("", "Pre-selection on v0, v2, v4 and v6 over minus their mean"),
+    "max_mfrac": ("", "Masked fraction above which an object is flagged"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,9 +47,9 @@ class ModeCatalog:
     def __post_init__(self) -> None:
         check_format(self.modes, "modes")
         check_format(self.noise, "noise")
-        if missing := [
-            name for name in ("x", "y", "cell", "flags", *self.names) if name not in self.modes.columns
-        ]:
+        if "failure" in self.noise.columns:
+            raise InputError(f"This patch failed: {self.noise['failure'][0]}")
+        if missing := sorted({"x", "y", "cell", "flags", *self.names} - set(self.modes.columns)):
             raise InputError(f"The modes table lacks the columns {missing}.")
         if len(self.modes) and self.modes["cell"].max() >= len(self.noise):
             raise InputError("The modes table names cells that the noise table lacks: they are not a pair.")
@@ -51,7 +60,27 @@ class ModeCatalog:
     @property
     def names(self) -> tuple[str, ...]:
         """The modes, in the order of the rows and columns of `covariance`."""
-        return tuple(self.noise.meta["modes"])
+        return _mode_names(self.bands)
+
+    @property
+    def bands(self) -> tuple[str, ...]:
+        """The bands, including any that had no data."""
+        return tuple(name.removesuffix("_status") for name in self.noise.colnames if name.endswith("_status"))
+
+    @property
+    def settings(self) -> Settings:
+        """The scale and the pre-selection that it was measured with."""
+        return Settings(**{field.name: float(self.noise[field.name][0]) for field in dataclasses.fields(Settings)})
+
+    @property
+    def forced(self) -> bool:
+        """Whether it was measured at given positions."""
+        return bool(self.noise["forced"][0])
+
+    @property
+    def added_noise(self) -> bool:
+        """Whether it was measured with added noise."""
+        return bool(self.noise["added_noise"][0])
 
     @property
     def covariance(self) -> np.ndarray:
@@ -66,11 +95,10 @@ class ModeCatalog:
 
 def build_catalog(engine: Engine, results: Sequence[CellResult], *, forced: bool) -> ModeCatalog:
     """Gather an engine's results into tables."""
-    names = MODES + tuple(name for band in engine.bands for name in with_responses([flux_name(band)]))
-    meta = dataclasses.asdict(engine.settings) | {
-        "bands": list(engine.bands),
-        "forced": forced,
-        "added_noise": engine.noise_seed is not None,
+    names = _mode_names(engine.bands)
+    constants = {name: (float(value), *_SETTING_DOCS[name]) for name, value in vars(engine.settings).items()} | {
+        "forced": (forced, "", "Whether positions were given, not detected"),
+        "added_noise": (engine.noise_seed is not None, "", "Whether noise turned by 90 degrees was added"),
     }
 
     def joined(field: str) -> np.ndarray:
@@ -94,8 +122,11 @@ def build_catalog(engine: Engine, results: Sequence[CellResult], *, forced: bool
         column(name, row, "nJy / arcsec2" if name in MODES else "nJy", _describe(name))
         for name, row in zip(names, np.ascontiguousarray(values), strict=True)
     ]
-    noise = make_table(_cell_columns(engine, results), modes=list(names), **meta)
-    return ModeCatalog(make_table(modes, **meta), noise)
+    return ModeCatalog(make_table(modes), make_table(_cell_columns(engine, results), **constants))
+
+
+def _mode_names(bands: Iterable[str]) -> tuple[str, ...]:
+    return MODES + tuple(name for band in bands for name in with_responses([flux_name(band)]))
 
 
 def _describe(mode: str) -> str:
@@ -124,7 +155,7 @@ def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]
             "area", [r.pixels * (scale / 60) ** 2 for r in results], "arcmin2", "Area that raises no flag"
         ),
         column(
-            "covariance", blend.covariance, "", "Covariance of meta['modes'], in the units of those columns"
+            "covariance", blend.covariance, "", "Covariance of the modes, in their order and units in the modes table"
         ),
     ]
     moments = np.zeros((len(grid), 3))
@@ -132,7 +163,7 @@ def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]
         level = ratio = np.full(len(grid), np.nan)
         if band is not None:
             moments += weight[:, None] * band.psfs.moments[grid.psf_index] * scale**2
-            level, ratio = band.noise.level, band.noise.level / band.noise.plane
+            level, ratio = band.noise.level, band.noise.ratio
         source = np.full(len(grid), "none" if band is None else band.noise.source, "U11")
         columns += [
             column(f"{name}_status", status, "", f"Outcome of band {name}: {_STATUS_DOC}"),
@@ -140,7 +171,7 @@ def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]
             column(
                 f"{name}_noise_power", level, "nJy2", "Pixel variance of white noise with the same effect"
             ),
-            column(f"{name}_noise_ratio", ratio, "", "Noise power over the median of the variance plane"),
+            column(f"{name}_noise_ratio", ratio, "", "Measured power over the variance plane; NaN if not measured"),
             column(f"{name}_noise_source", source, "", "Origin of the noise power"),
         ]
     return columns + [

@@ -21,19 +21,23 @@ def column(name: str, data: Any, unit: str, doc: str) -> Column:
     return Column(np.asarray(data), name=name, unit=_unit(unit), description=doc, copy=False)
 
 
-def make_table(columns: list[Column], **meta: Any) -> Table:
-    """Make a table that carries the format version."""
-    return Table(columns, meta={"format_version": FORMAT_VERSION, **meta}, copy=False)
+def make_table(columns: list[Column], **constants: tuple[Any, str, str]) -> Table:
+    """Make a table that carries the format version, and ``constants`` given as value, unit and description.
+
+    Each is repeated down a column, which costs nothing in Parquet. They are in ``meta`` too, but the Butler
+    drops that on reading unless told not to, so nothing may rely on it.
+    """
+    constants = {**constants, "format_version": (np.int8(FORMAT_VERSION), "", "Version of this table's format")}
+    repeated = [column(name, np.full(len(columns[0]), value), *rest) for name, (value, *rest) in constants.items()]
+    meta = {name: np.asarray(value).item() for name, (value, *_) in constants.items()}
+    return Table(columns + repeated, meta=meta, copy=False)
 
 
 def check_format(table: Table, what: str) -> None:
     """Refuse a table that this release cannot read."""
-    version = table.meta.get("format_version")
-    if version is None:
-        raise InputError(
-            f"The {what} table has no format_version in its metadata: meas_anacal did not write it."
-        )
-    if version != FORMAT_VERSION:
+    if "format_version" not in table.columns:
+        raise InputError(f"The {what} table has no format_version column: meas_anacal did not write it.")
+    if len(table) and (version := table["format_version"][0]) != FORMAT_VERSION:
         raise InputError(
             f"The {what} table has format version {version}, and this release of meas_anacal reads version "
             f"{FORMAT_VERSION}. Upgrade meas_anacal."

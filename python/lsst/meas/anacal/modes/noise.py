@@ -27,7 +27,11 @@ NOISELESS = 1e-3
 
 
 class NoiseUnmeasurableError(InputError):
-    """The pixels offered cannot give a noise power."""
+    """The pixels offered cannot give a noise power. ``ratio`` is what they gave over the variance, or NaN."""
+
+    def __init__(self, message: str, ratio: float = np.nan) -> None:
+        super().__init__(message)
+        self.ratio = ratio
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,24 +40,25 @@ class Noise:
 
     ``correlation`` has zero lag in the middle. It is normalized to unit power at the wave numbers that the
     modes weigh, so ``level`` is the variance of the white noise that would have the same effect.
-    ``plane`` is what the variance plane says in each cell, and ``source`` names what was measured.
+    ``ratio`` is the power that was measured over the variance plane, in each cell, and NaN if none was.
+    ``source`` names where ``level`` came from.
     """
 
     level: np.ndarray
     correlation: np.ndarray
-    plane: np.ndarray
+    ratio: np.ndarray
     source: str
 
     @property
-    def ratio(self) -> float:
-        """The median, over cells, of the noise power over the variance plane."""
-        known = np.isfinite(self.plane)
-        return float(np.median(self.level[known] / self.plane[known])) if known.any() else 1.0
+    def typical_ratio(self) -> float:
+        """The median of ``ratio`` over the cells, or NaN."""
+        known = self.ratio[np.isfinite(self.ratio)]
+        return float(np.median(known)) if known.size else np.nan
 
 
-def white_noise(plane: np.ndarray) -> Noise:
+def white_noise(plane: np.ndarray, ratio: float = np.nan) -> Noise:
     """Take the variance plane at its word."""
-    return Noise(plane, np.ones((1, 1)), plane, "variance")
+    return Noise(plane, np.ones((1, 1)), np.full(len(plane), ratio), "variance")
 
 
 def noise_from_power(power: np.ndarray, plane: np.ndarray, sigma: float) -> Noise:
@@ -93,9 +98,9 @@ def noise_from_blank(
         cells.append((index, (pixels - (pixels[blank].mean() if blank.any() else 0)) * blank, blank))
     level, correlation = _correlate(cells, grid, plane, FIT_LAGS, "the image has", "blank")
     noise = _normalized(level, _remove_galaxies(correlation, psf_stamp), plane, "blank", sigma)
-    if noise.ratio < NOISELESS:
+    if (ratio := noise.typical_ratio) < NOISELESS:
         raise NoiseUnmeasurableError(
-            f"the blank pixels hold no noise ({noise.ratio:.1e} of the variance plane)"
+            f"the blank pixels hold no noise, at {ratio:.1e} times the variance plane, which disagrees with them", ratio
         )
     return noise
 
@@ -182,4 +187,4 @@ def _normalized(
     power = float(np.sum(correlation * (1 - 2 * t + t**2 / 2) * np.exp(-t)))
     if not power > 0:
         raise NoiseUnmeasurableError("the noise has no power on the scale of the modes")
-    return Noise(level * power, correlation / power, plane, source)
+    return Noise(level * power, correlation / power, level * power / plane, source)

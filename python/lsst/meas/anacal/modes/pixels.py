@@ -13,7 +13,7 @@ from .status import Pixel
 ABSURD = 1e10
 # A spike is a pixel that stands above the mean of its four neighbours by more than this fraction of its
 # value, which no well-sampled PSF allows, and by the stated multiple of the pixel noise.
-SPIKE_SHARPNESS = 0.45
+SPIKE_SHARPNESS = 0.35
 SUSPECT_SPIKE_SIGMAS = 7.0
 UNMASKED_SPIKE_SHARPNESS = 0.7
 UNMASKED_SPIKE_SIGMAS = 300.0

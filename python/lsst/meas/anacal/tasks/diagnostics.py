@@ -55,7 +55,7 @@ class AnacalDiagnosticsTask(PipelineTask):
                 tests.add(catalog)
                 own = catalog.noise["x_start", "x_stop", "y_start", "y_stop", "status", "area"]
                 pixels = (own["x_stop"] - own["x_start"]) * (own["y_stop"] - own["y_start"])
-                own["usable"] = own["area"].data / (pixels.data * (own.meta["pixel_scale"] / 60) ** 2)
+                own["usable"] = own["area"].data / (pixels.data * (catalog.settings.pixel_scale / 60) ** 2)
                 cells.append(own)
                 flagged.append(catalog.modes["x", "y", "flags"][catalog.modes["flags"] != 0])
         table = tests.table()

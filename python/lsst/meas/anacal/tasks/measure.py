@@ -35,7 +35,7 @@ class AnacalMeasureTask(PipelineTask):
     config: AnacalMeasureConfig
 
     def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
-        """Run on one patch. A patch that cannot be measured leaves tables that say why, and no rows."""
+        """Run on one patch. A patch that cannot be measured leaves no modes, and a noise table that says why."""
         inputs = butlerQC.get(inputRefs)
         coadds = {handle.dataId["band"]: handle for handle in inputs.pop("coadds")}
         # A fault in these catalogs is the same for every patch, so it must stop the run.
@@ -50,11 +50,10 @@ class AnacalMeasureTask(PipelineTask):
             result = self.run(coadds, data_id=data_id.required, cores=butlerQC.resources.num_cores, **inputs)
         except InputError as error:
             self.log.error("Patch %s failed: %s", data_id, error)
-            self.metadata["failure"] = str(error)
-            stub = make_table(
-                [column("x", np.zeros(0, np.int32), "pix", "The patch failed")], failure=str(error)
-            )
-            butlerQC.put(Struct(modes=stub, noise=stub), outputRefs)
+            # The middleware keeps the key "failure" for itself.
+            self.metadata["failure_cause"] = str(error)
+            stub = make_table([column("failure", [str(error)], "", "Why the patch could not be measured")])
+            butlerQC.put(Struct(modes=stub[:0], noise=stub), outputRefs)
             raise UnprocessableDataError(str(error)) from error
         butlerQC.put(result, outputRefs)
 
@@ -199,13 +198,13 @@ class AnacalMeasureTask(PipelineTask):
         self.metadata["n_cells_failed"] = int(np.sum(status > CellStatus.NO_DATA))
         self.metadata["area"] = catalog.area
         for name, band in bands.items():
-            ratio = band.noise.ratio
+            ratio = band.noise.typical_ratio
             self.metadata[f"{name}_n_cells_failed"] = int(
                 np.sum(catalog.noise[f"{name}_status"] > CellStatus.NO_DATA)
             )
             self.metadata[f"{name}_noise_source"] = band.noise.source
             self.metadata[f"{name}_noise_ratio"] = ratio
-            if abs(ratio - 1) > self.config.noise_tolerance:
+            if band.noise.source != "variance" and abs(ratio - 1) > self.config.noise_tolerance:
                 self.log.warning(
                     "Band %s: the noise power measured (%s) is %.3g times the variance plane, which is wrong or "
                     "ignores correlation. The measured noise is used.",

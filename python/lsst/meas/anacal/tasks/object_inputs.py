@@ -48,7 +48,7 @@ class SelectionFields(Config):
             raise InputError(
                 f"anacalShear did not run the estimator {self.estimator!r} on the sample {self.sample!r}."
             )
-        objects = handle.get(parameters={"columns": ["ra", "dec", *names]})
+        objects = handle.get(parameters={"columns": ["ra", "dec", "format_version", *names]})
         check_format(objects, "object")
         if not any(objects[name].any() for name in names):
             raise NoWorkFound("The tract has no sources.")

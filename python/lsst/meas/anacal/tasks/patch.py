@@ -17,6 +17,7 @@ from ..modes.columns import column
 from ..modes.grid import Grid
 from ..modes.stars import star_radius
 from .measure_config import AnacalMeasureConfig, StarMaskConfig
+from .tables import OVERLAPS_DOC
 
 # An id packs the tract, y and x, which makes it the same however the tract is cut into patches.
 _COORDINATE_BITS = 21
@@ -105,8 +106,7 @@ class Patch:
             modes.add_column(
                 column(name, values.astype(np.float32), "arcsec / pix", "Element of the WCS's Jacobian")
             )
-        for table in (modes, noise):
-            table.meta["tract_overlaps_removed"] = sky_map is not None
+        noise.add_column(column("tract_overlaps_removed", [sky_map is not None] * len(noise), "", OVERLAPS_DOC))
         if sky_map is None:
             return catalog
 

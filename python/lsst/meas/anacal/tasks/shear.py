@@ -16,9 +16,10 @@ from ..errors import EstimatorError
 from ..estimators.frame import Frame
 from ..estimators.summary import WHOLE_SAMPLE, Sums, column_prefix, square_regions, sum_by
 from ..modes.arrays import measure
+from ..modes.preselection import NEIGHBOURS
 from .estimator_config import EstimatorFields
 from .measure_config import TRACT, AnacalMeasureConfig
-from .tables import TableBuilder, estimator_columns, object_columns, shear_table
+from .tables import OVERLAPS_DOC, TableBuilder, estimator_columns, listed, object_columns, shear_table
 from .tract import PatchInputs, PatchStream
 
 if TYPE_CHECKING:
@@ -143,18 +144,22 @@ class AnacalShearTask(PipelineTask):
         capacity = stream.count_rows()
         objects, export = TableBuilder(capacity), TableBuilder(capacity)
         regions = collections.defaultdict(list)
+        corrections: dict[tuple[str, str], float] = collections.defaultdict(float)
         area = 0.0
         with threadpoolctl.threadpool_limits(1):
             for patch, catalog in stream:
                 frame = Frame.from_table(catalog.modes)
                 columns = object_columns(catalog, frame, tract, patch)
                 labels = square_regions(catalog.modes["x"], catalog.modes["y"], self.config.jackknife_size)
-                keep = np.full(len(catalog), stream.meta["forced"])
-                selections = self.config.selections(stream.meta["bands"])
+                # Every peak has a row, so that stars and other objects with no weight can be found too.
+                keep = np.min([catalog.modes[name] for name in NEIGHBOURS], axis=0) > 0
+                keep |= catalog.forced
+                selections = self.config.selections(catalog.bands)
                 for key, estimator in selections.items():
                     result = apply_estimator(estimator, catalog)
                     terms = frame.terms(result.values)
                     keep |= result.weight != 0
+                    corrections[key] += result.correction
                     columns += estimator_columns(column_prefix(*key), result.weight, terms)
                     regions[key].append(sum_by(labels, terms))
                 objects.append(columns, np.flatnonzero(keep))
@@ -164,26 +169,32 @@ class AnacalShearTask(PipelineTask):
                     export.append(list(table.columns.values()), np.arange(len(table)))
 
         sums = {
-            key: Sums.from_regions(sum_by(*map(np.concatenate, zip(*parts, strict=True)))[1], area)
+            key: Sums.from_regions(sum_by(*map(np.concatenate, zip(*parts, strict=True)))[1], area, corrections[key])
             for key, parts in regions.items()
         }
-        meta = stream.meta | self._account(stream, patches) | {"samples": dict(self.config.samples)}
+        constants = {
+            "tract_overlaps_removed": (stream.meta["tract_overlaps_removed"], "", OVERLAPS_DOC),
+            "added_noise": (stream.meta["added_noise"], "", "Whether the modes were measured with added noise"),
+        }
+        lists = {name: listed(values, f"The {name.replace('_', ' ')}") for name, values in self._account(stream, patches).items()}
         for (estimator_name, sample), s in sums.items():
+            if s.caution:
+                self.log.warning("%s, %s: %s", estimator_name, sample, s.caution)
             self.log.info(
                 "%s, %s: g1 = %.5f +- %.5f, g2 = %.5f +- %.5f",
                 estimator_name,
                 sample,
                 *np.c_[s.shear, s.error].flat,
             )
-        result_tables = {"objects": objects.finish(**meta), "shear": shear_table(sums, **meta)}
+        result_tables = {"objects": objects.finish(**constants), "shear": shear_table(sums, self.config.samples, **constants, **lists)}
         if self.config.txpipe_estimator is not None:
-            result_tables["txpipe"] = export.finish(**meta)
+            result_tables["txpipe"] = export.finish(**constants)
         return Struct(**result_tables)
 
     def _account(self, stream: PatchStream, patches: Sequence[int]) -> dict[str, list[int]]:
         """List the patches that were used, that failed and that are missing, here and in the metadata."""
         lists = {
-            "patches": stream.used,
+            "used_patches": stream.used,
             "failed_patches": list(stream.failed),
             "missing_patches": sorted(set(patches) - {*stream.used, *stream.failed}),
         }

@@ -12,7 +12,7 @@ from lsst.pipe.base import connectionTypes as cT
 
 from ..errors import InputError
 from .measure_config import TRACT
-from .tables import read_sums, shear_table
+from .tables import OVERLAPS_DOC, listed, read_sums, shear_table
 
 
 class AnacalSurveyConnections(PipelineTaskConnections, dimensions=("skymap",)):
@@ -51,22 +51,20 @@ class AnacalSurveyTask(PipelineTask):
         }
         sums = {tract: read_sums(table) for tract, table in tables.items()}
         first = next(iter(tables))
-        for tract, table in tables.items():
-            if (
-                sums[tract].keys() != sums[first].keys()
-                or table.meta["samples"] != tables[first].meta["samples"]
-            ):
+        samples = {tract: dict(table["sample", "definition"].iterrows()) for tract, table in tables.items()}
+        for tract in tables:
+            if sums[tract].keys() != sums[first].keys() or samples[tract] != samples[first]:
                 raise InputError(f"Tracts {first} and {tract} were run with different estimators or samples.")
-        removed = all(table.meta["tract_overlaps_removed"] for table in tables.values())
+        removed = all(table["tract_overlaps_removed"][0] for table in tables.values())
         if not removed and len(tables) > 1:
             self.log.warning(
                 "Tract overlaps were not removed, so any sky that tracts share counts twice; set use_skymap."
             )
         survey = shear_table(
             {key: functools.reduce(operator.add, (own[key] for own in sums.values())) for key in sums[first]},
-            tracts=list(tables),
-            tracts_with_failures=[tract for tract, table in tables.items() if table.meta["failed_patches"]],
-            tract_overlaps_removed=removed,
-            samples=tables[first].meta["samples"],
+            samples[first],
+            tracts=listed(tables, "The tracts that were summed"),
+            tracts_with_failures=listed((t for t in tables if tables[t]["failed_patches"][0]), "Those with a failed patch"),
+            tract_overlaps_removed=(removed, "", OVERLAPS_DOC),
         )
         return Struct(survey=survey)

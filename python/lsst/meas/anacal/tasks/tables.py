@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,18 @@ from ..modes.catalog import ModeCatalog
 from ..modes.columns import check_format, column, make_table
 from ..modes.kernels import flux_name, with_responses
 
+OVERLAPS_DOC = "Whether sky that another tract owns was removed, which takes a skymap"
 _SCATTER = {"scatter_11": (0, 0), "scatter_12": (0, 1), "scatter_22": (1, 1)}
+
+
+def listed(numbers: Iterable[int], doc: str) -> tuple[str, str, str]:
+    """Make a constant that lists patches or tracts."""
+    return " ".join(map(str, numbers)), "", f"{doc}, separated by spaces"
 
 
 def object_columns(catalog: ModeCatalog, frame: Frame, tract: int, patch: int) -> list[Column]:
     """Give the columns that depend on no estimator, for every candidate of a patch."""
-    modes, noise = catalog.modes, catalog.noise
+    modes = catalog.modes
     cells = np.asarray(modes["cell"])
 
     def noise_of(name: str) -> np.ndarray:
@@ -46,7 +52,7 @@ def object_columns(catalog: ModeCatalog, frame: Frame, tract: int, patch: int) -
         )
         for axes, moment in (("xx", xx), ("yy", yy), ("xy", xy))
     ]
-    for band in modes.meta["bands"]:
+    for band in catalog.bands:
         own, *responses = (np.asarray(modes[name]) for name in with_responses([flux_name(band)]))
         flux, slopes = frame.scalar(own, np.stack(responses, axis=1))
         columns += [
@@ -89,6 +95,7 @@ class TableBuilder:
 
     def append(self, columns: Sequence[Column], rows: np.ndarray) -> None:
         """Add some rows of columns that are the same, and in the same order, at each call."""
+        columns = [c for c in columns if c.name != "format_version"]
         if not self._columns:
             self._columns = [
                 column(c.name, np.empty(self._capacity, c.dtype), c.unit or "", c.description)
@@ -98,19 +105,19 @@ class TableBuilder:
             np.asarray(target)[self._length : self._length + len(rows)] = np.asarray(source)[rows]
         self._length += len(rows)
 
-    def finish(self, **meta: Any) -> Table:
-        """Give the table."""
-        return make_table([c[: self._length] for c in self._columns], **meta)
+    def finish(self, **constants: tuple[Any, str, str]) -> Table:
+        """Give the table, with constants as for `make_table`."""
+        return make_table([c[: self._length] for c in self._columns], **constants)
 
 
-def shear_table(sums: Mapping[tuple[str, str], Sums], **meta: Any) -> Table:
+def shear_table(sums: Mapping[tuple[str, str], Sums], samples: Mapping[str, str], **constants: tuple[Any, str, str]) -> Table:
     """Make the table with a row for each estimator and sample."""
     rows = list(sums.values())
     columns = [
         column("estimator", [estimator for estimator, _ in sums], "", "Name of the estimator"),
         column(
-            "sample", [sample for _, sample in sums], "", "Name of the sample; 'all' is the whole catalog"
-        ),
+            "sample", [sample for _, sample in sums], "", "Name of the sample; 'all' is the whole catalog"),
+        column("definition", [samples.get(sample, "1") for _, sample in sums], "", "The sample's weight"),
     ]
     columns += [
         column(
@@ -137,6 +144,8 @@ def shear_table(sums: Mapping[tuple[str, str], Sums], **meta: Any) -> Table:
             "arcmin-2",
             "Density of galaxies of shape noise 0.26 with this error",
         ),
+        column("noise_sensitivity", [s.noise_sensitivity for s in rows], "", "m per fractional excess of noise power"),
+        column("sum_correction", [s.correction for s in rows], "", "What the noise correction took off r11 + r22"),
         column("area", [s.area for s in rows], "arcmin2", "Area that raises no flag"),
         column("n_regions", [s.regions for s in rows], "", "Jackknife regions that hold an object"),
     ]
@@ -153,7 +162,7 @@ def shear_table(sums: Mapping[tuple[str, str], Sums], **meta: Any) -> Table:
         )
         for name, index in _SCATTER.items()
     ]
-    return make_table(columns, **meta)
+    return make_table(columns, **constants)
 
 
 def read_sums(table: Table) -> dict[tuple[str, str], Sums]:
@@ -165,6 +174,7 @@ def read_sums(table: Table) -> dict[tuple[str, str], Sums]:
             np.take([row[name] for name in _SCATTER], [[0, 1], [1, 2]]),
             float(row["area"]),
             int(row["n_regions"]),
+            float(row["sum_correction"]),
         )
         for row in table
     }

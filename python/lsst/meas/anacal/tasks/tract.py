@@ -56,7 +56,7 @@ class PatchStream:
         How the patches were measured.
     """
 
-    _MUST_AGREE = ("bands", "sigma_h", "forced", "added_noise", "tract_overlaps_removed")
+    _MUST_AGREE = ("sigma_h", "forced", "added_noise", "tract_overlaps_removed")
 
     def __init__(self, modes: Sequence[Any], noise: Sequence[Any]) -> None:
         self._modes, self._noise = (
@@ -75,12 +75,12 @@ class PatchStream:
             if patch not in self._modes or patch not in self._noise:
                 self.failed[patch] = "Only one of its modes and noise tables exists."
                 continue
-            modes = self._modes[patch].get()
-            if "failure" in modes.meta:
-                self.failed[patch] = modes.meta["failure"]
+            noise = self._noise[patch].get()
+            if "failure" in noise.columns:
+                self.failed[patch] = str(noise["failure"][0])
                 continue
-            catalog = ModeCatalog(modes, self._noise[patch].get())
-            meta = {key: modes.meta[key] for key in self._MUST_AGREE}
+            catalog = ModeCatalog(self._modes[patch].get(), noise)
+            meta = {"bands": catalog.bands} | {key: noise[key][0].item() for key in self._MUST_AGREE}
             if self.used and meta != self.meta:
                 raise InputError(
                     f"Patch {patch} was measured with {meta}, but patch {self.used[0]} with {self.meta}."

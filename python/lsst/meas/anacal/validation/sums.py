@@ -39,7 +39,7 @@ def noise_sums(variant: Variant, catalog: ModeCatalog, noiseless: Mapping[str, A
         name: (noiseless if name.endswith(("_g1", "_g2")) else catalog.modes)[name] for name in catalog.names
     }
     if variant.min_s2n:
-        table = Table(dict(catalog.modes.columns) | ideal, meta=catalog.modes.meta, copy=False)
+        table = Table(dict(catalog.modes.columns) | ideal, copy=False)
         export, ideal_export = (
             export_txpipe(c, variant.estimator()) for c in (catalog, ModeCatalog(table, catalog.noise))
         )

@@ -1,0 +1,101 @@
+"""Quick seeded campaigns, which fail if a correction is removed, and the commands around them."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from helpers import ROOT
+
+from lsst.meas.anacal import InputError, get_estimator
+from lsst.meas.anacal.cli.main import main
+from lsst.meas.anacal.simulation.observing import Conditions
+from lsst.meas.anacal.tasks import AnacalShearConfig
+from lsst.meas.anacal.validation.campaign import Campaign
+from lsst.meas.anacal.validation.presets import PRESETS
+from lsst.meas.anacal.validation.trials import Experiment
+from lsst.meas.anacal.validation.variant import Variant
+
+STORED = ROOT / "campaigns"
+
+
+def results(experiment, scenes, directory):
+    campaign = Campaign("quick", experiment, directory)
+    campaign.extend(scenes)
+    return {variant: figures for (_, variant), figures in campaign.results().items()}
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def test_noise_bias_is_corrected(tmp_path):
+    found = results(PRESETS["noise"], 40, tmp_path)
+    for name in ("paper", "exact"):
+        m, uncorrected = found[name]["m"], found[f"{name} uncorrected"]["m"]
+        assert abs(m.value) < 0.01 and abs(m.value) < 3.5 * m.error
+        assert uncorrected.value > 0.014
+    assert found["exact"]["n_eff"].value > 2 * found["paper"]["n_eff"].value
+
+
+def test_psf_anisotropy_is_corrected(tmp_path):
+    found = results(dataclasses.replace(PRESETS["additive"], conditions=Conditions(psf_e1=0.1)), 16, tmp_path)
+    for name in ("paper", "exact"):
+        assert abs(found[name]["c1"].value) < min(7e-4, 3.5 * found[name]["c1"].error)
+        assert found[f"{name} uncorrected"]["c1"].value < -9e-4
+
+
+def test_shear_is_recovered_end_to_end(tmp_path):
+    m = results(Experiment(trial="shear", variants={"exact": Variant("exact")}), 12, tmp_path)["exact"]["m"]
+    assert abs(m.value) < 3.5 * m.error < 0.08
+
+
+def test_leaving_out_the_selection_response_fails(tmp_path):
+    found = results(PRESETS["samples"], 4, tmp_path)
+    assert abs(found["bright"]["m"].value) < 0.006 and found["bright without selection response"]["m"].value < -0.02
+
+
+@pytest.mark.parametrize("name", ["noise", "shear", "additive", "real-noise", "artifacts", "samples", "added-noise", "orders"])
+def test_stored_campaigns_are_of_this_code(name):
+    """A change that moves these sums outdates the manual's figures: run the campaigns again."""
+    stored = Campaign(name, PRESETS[name], STORED).read()
+    for key, value in PRESETS[name].run(name, int(stored["scene"][0])).items():
+        assert value == pytest.approx(stored[key][0], rel=2e-4, abs=5e-3), key
+
+
+def test_a_campaign_resumes_in_parallel_to_the_same_sums(tmp_path):
+    options = ["validate", "mine", "--trial", "noise", "--estimator", "original", "--seeing", 0.7, "--directory"]
+    assert "m = " in invoke(*options, tmp_path / "a", "--scenes", 3).output
+    assert "mine: 1 scenes" in invoke(*options, tmp_path / "b", "--minutes", 0).output
+    with (tmp_path / "b/mine.csv").open("a") as stream:
+        stream.write("1,12.")
+    invoke(*options, tmp_path / "b", "--scenes", 3, "-j", 2)
+    assert (tmp_path / "a/mine.csv").read_text() == (tmp_path / "b/mine.csv").read_text()
+    changed = invoke(*options, tmp_path / "a", "--scenes", 4, "--years", 1)
+    assert changed.exit_code == 1 and "other settings" in changed.output
+
+
+def test_the_training_scenes_cannot_be_reported_on(tmp_path):
+    with pytest.raises(InputError, match="optimizer"):
+        Campaign("training", PRESETS["noise"], tmp_path).extend(1)
+
+
+@pytest.mark.parametrize("method", ["gradient", "nelder-mead"])
+def test_optimize_writes_an_override(tmp_path, method):
+    output = tmp_path / "best.py"
+    options = ["--fit", "alpha", "--set", "alpha=0.2", "--scenes", 2, "--test-scenes", 2, "--steps", 12, "--no-guards"]
+    done = invoke("optimize", f"{__name__}.CHEAP", *options, "--method", method, "--output", output)
+    assert done.exit_code == 0 and "held-out" in done.output, done.output
+    config = AnacalShearConfig()
+    config.load(str(output))
+    config.validate()
+    assert config.estimators[-1] == "cheap" and 0.6 < config.build_estimator("cheap").parameters["alpha"] < 1.4
+
+
+CHEAP = get_estimator("paper").with_correction("exact")
+
+
+def test_figures_are_drawn_from_the_stored_sums(tmp_path):
+    assert invoke("figures", "--directory", STORED, "--output", tmp_path).exit_code == 0
+    assert {p.name for p in tmp_path.iterdir()} <= {p.name for p in (ROOT / "doc/figures").iterdir()}
+    assert len(list(tmp_path.iterdir())) == 4 and np.all([p.stat().st_size > 10_000 for p in tmp_path.iterdir()])
