@@ -46,7 +46,9 @@ def spread(values, digits=2):
 def child(script, *arguments, python=sys.executable, env=None):
     """Run a script in a new process, and read the JSON on the last line that it prints."""
     command = [python, script, *map(str, arguments)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | (env or {}))
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | (env or {})
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -56,7 +58,9 @@ def report_usage(function):
     wall = timed(function)
     cpu = time.process_time() - cpu
     # Unlike ru_maxrss, this high-water mark does not start from the parent's.
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    peak = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
+    )
     print(json.dumps({"wall": wall, "cpu": cpu, "memory": int(peak.split()[1]) * 1024 / 1e9}))
 
 

@@ -22,7 +22,9 @@ keywords = {"pix_scale": 0.2, "sigma_arcsec": 0.52, "sigma_detect": 0.52}
 power = np.full((64, 64), float(data["variance"]) * 64**2)
 covariance = np.array(fpfs.image.measure_noise_cov(centred(64), **keywords).measure(power))
 task, whole_psf = fpfs.image.measure_source(centred(64), **keywords), centred(len(image))
-functions = impt.fpfs.future.prepare_func_e(cov_mat=covariance, c0=6.0, c2=25.0, alpha=0.83, beta=0.18, r2_min=0.05)
+functions = impt.fpfs.future.prepare_func_e(
+    cov_mat=covariance, c0=6.0, c2=25.0, alpha=0.83, beta=0.18, r2_min=0.05
+)
 sigma0, sigma_v = np.sqrt(covariance[0, 0]) * 0.2**2, np.sqrt(covariance[7, 7]) * 0.2**2
 
 

@@ -40,19 +40,32 @@ def sums(stream, index, settings, c0_values):
     """Run anacal, and give the response and the scatter for each fpfs_c0, which only rescales its output."""
     psfs = CONDITIONS.psf[None, None]
     image, noise = pixels(stream, index)
-    c = peer.run(image, psfs, CONDITIONS.noise() ** 2, noise, peer.make_cells(image.shape, psfs, SIDE // 2 + 80), settings)
+    c = peer.run(
+        image,
+        psfs,
+        CONDITIONS.noise() ** 2,
+        noise,
+        peer.make_cells(image.shape, psfs, SIDE // 2 + 80),
+        settings,
+    )
     m0, used = c["fpfs_m0"], settings["fpfs_c0"]
     result = []
     for c0 in c0_values:
         slopes = [c[f"fpfs_dm0_dg{i}"] * (c0 - used) / (m0 + c0) ** 2 for i in (1, 2)]
-        s = subfield_sums(c["x1"] / 0.2, c["x2"] / 0.2, peer.weighted_ellipticity(c, (m0 + used) / (m0 + c0), slopes))
+        s = subfield_sums(
+            c["x1"] / 0.2, c["x2"] / 0.2, peer.weighted_ellipticity(c, (m0 + used) / (m0 + c0), slopes)
+        )
         result.append([s[:, 2:].sum() / 2, np.sum(s[:, :2] ** 2) / 2])
     return np.array(result)
 
 
 def n_eff(rows):
     """Turn rows of response and scatter into n_eff."""
-    columns = {"peer/anacal/r": rows[:, 0], "peer/anacal/scatter": rows[:, 1], "peer/anacal/subfields": np.full(len(rows), SUBFIELDS**2)}
+    columns = {
+        "peer/anacal/r": rows[:, 0],
+        "peer/anacal/scatter": rows[:, 1],
+        "peer/anacal/subfields": np.full(len(rows), SUBFIELDS**2),
+    }
     return estimate(FIGURES["noise"]["n_eff"], columns, "peer", "anacal")
 
 
@@ -83,13 +96,20 @@ def main(directory, training, held_out):
     print(f"The best of {len(state['tuning'])} settings on {training} training scenes: {best}")
 
     def one(index):
-        return remembered("held_out", [index, *best.values()], lambda: sums("noise", index, best, [best["fpfs_c0"]])[0].round(4).tolist())
+        return remembered(
+            "held_out",
+            [index, *best.values()],
+            lambda: sums("noise", index, best, [best["fpfs_c0"]])[0].round(4).tolist(),
+        )
 
     theirs = n_eff(np.array([one(i) for i in range(held_out)]))
     rows = Campaign("noise", PRESETS["noise"], directory).read()
     rows = {key: values[np.argsort(rows["scene"])[:held_out]] for key, values in rows.items()}
     ours = estimate(FIGURES["noise"]["n_eff"], rows, "plain", "exact")
-    print(f"On {held_out} held-out scenes, n_eff is {theirs} for anacal and {ours} for exact: a ratio of {ours.over(theirs)}")
+    print(
+        f"On {held_out} held-out scenes, n_eff is {theirs} for anacal and {ours} for exact: a ratio of "
+        f"{ours.over(theirs)}"
+    )
 
 
 if __name__ == "__main__":

@@ -36,9 +36,14 @@ def make_repository(root):
         # A tiny tract declares the bands and the dataset type.
         put_tract(butler, simulate_coadds((30, 30)), skymap="tiny", collection="tiny")
         registry = butler.registry
-        registry.insertDimensionData("skymap", {"name": "benchmark", "hash": b"1", "tract_max": 1, "patch_nx_max": 10, "patch_ny_max": 10})
+        registry.insertDimensionData(
+            "skymap",
+            {"name": "benchmark", "hash": b"1", "tract_max": 1, "patch_nx_max": 10, "patch_ny_max": 10},
+        )
         registry.insertDimensionData("tract", {"skymap": "benchmark", "id": 0})
-        registry.insertDimensionData("patch", *(TRACT | {"id": i, "cell_x": i % 10, "cell_y": i // 10} for i in range(100)))
+        registry.insertDimensionData(
+            "patch", *(TRACT | {"id": i, "cell_x": i % 10, "cell_y": i // 10} for i in range(100))
+        )
         butler.collections.register("coadds")
         for band, mosaic in simulate_coadds(outer.shape, 0.02).items():
             # A real variance plane varies from pixel to pixel, and a real mask has repaired pixels and holes.
@@ -49,7 +54,13 @@ def make_repository(root):
                 variance=mosaic.variance * rng.normal(1, 0.01, outer.shape),
                 masks={"INTERPOLATED": spots < 3e-3, "SATURATED": spots > 1 - 3e-4},
             )
-            butler.put(make_cell_coadd(mosaic, patch, TractFrame(**TRACT, bbox=outer), band), "deep_coadd", PATCH, band=band, run="coadds")
+            butler.put(
+                make_cell_coadd(mosaic, patch, TractFrame(**TRACT, bbox=outer), band),
+                "deep_coadd",
+                PATCH,
+                band=band,
+                run="coadds",
+            )
         graph = Pipeline.from_uri(PIPELINE).to_graph(registry)
         graph.register_dataset_types(butler)
 
@@ -60,7 +71,9 @@ def fill_tract(root, run):
         butler.collections.register("tract")
         for name in ("anacal_modes", "anacal_noise"):
             path, kind = butler.getURI(name, PATCH, collections=run), butler.get_dataset_type(name)
-            refs = [DatasetRef(kind, butler.registry.expandDataId(TRACT, patch=i), "tract") for i in range(100)]
+            refs = [
+                DatasetRef(kind, butler.registry.expandDataId(TRACT, patch=i), "tract") for i in range(100)
+            ]
             butler.ingest(FileDataset(path, refs), transfer="direct")
 
 
@@ -71,7 +84,10 @@ def run_quantum(task, butler, data_id, cores):
     kinds = {name: butler.get_dataset_type(c.name) for name, c in connections.allConnections.items()}
     quantum = Quantum(
         dataId=data_id,
-        inputs={kinds[n]: butler.query_datasets(kinds[n], data_id=data_id, with_dimension_records=True) for n in connections.inputs},
+        inputs={
+            kinds[n]: butler.query_datasets(kinds[n], data_id=data_id, with_dimension_records=True)
+            for n in connections.inputs
+        },
         outputs={kinds[n]: [DatasetRef(kinds[n], data_id, butler.run)] for n in connections.outputs},
     )
     context = QuantumContext(butler, quantum, resources=ExecutionResources(num_cores=cores))
@@ -81,7 +97,9 @@ def run_quantum(task, butler, data_id, cores):
 
 def job(root, kind, cores, run):
     """Do one measurement in this process."""
-    butler = Butler.from_config(root, collections=["coadds", "tract"] if kind == "shear" else ["coadds"], run=run)
+    butler = Butler.from_config(
+        root, collections=["coadds", "tract"] if kind == "shear" else ["coadds"], run=run
+    )
     if kind == "read":
         common.report_usage(lambda: [butler.get("deep_coadd", PATCH, band=band).band for band in BANDS])
     elif kind == "measure":
@@ -97,14 +115,30 @@ def main(root, repeats, tract):
     run = uuid.uuid4().hex
 
     def child(kind, cores, pinned, index=0):
-        return common.child(__file__, "--repository", root, "--job", kind, cores, pinned, f"{run}-{kind}-{cores}-{pinned}-{index}")
+        return common.child(
+            __file__,
+            "--repository",
+            root,
+            "--job",
+            kind,
+            cores,
+            pinned,
+            f"{run}-{kind}-{cores}-{pinned}-{index}",
+        )
 
-    cases = {"reading the four coadds": ("read", 1, 1), "anacalMeasure, one core": ("measure", 1, 1), "anacalMeasure, two cores": ("measure", 2, 2)}
+    cases = {
+        "reading the four coadds": ("read", 1, 1),
+        "anacalMeasure, one core": ("measure", 1, 1),
+        "anacalMeasure, two cores": ("measure", 2, 2),
+    }
     usage = [[child(*case, index) for case in cases.values()] for index in range(repeats)]
     wall = np.array([[u["wall"] for u in row] for row in usage])
     print(f"Four bands of 3300 x 3300 pixels on {common.processor()}; median and range of {repeats}")
     for i, name in enumerate(cases):
-        print(f"{name:<28}{common.spread(wall[:, i])} s, at most {max(row[i]['memory'] for row in usage):.2f} GB")
+        print(
+            f"{name:<28}{common.spread(wall[:, i])} s, at most {max(row[i]['memory'] for row in usage):.2f} "
+            "GB"
+        )
     print(f"The quantum over reading: {common.spread(wall[:, 1] / wall[:, 0])}")
     print(f"Speed-up on two cores: {common.spread(wall[:, 1] / wall[:, 2])}")
     free = child("measure", 1, 2)
@@ -112,18 +146,28 @@ def main(root, repeats, tract):
     if tract:
         fill_tract(root, f"{run}-measure-1-1-0")
         shear = child("shear", 1, 2)
-        print(f"anacalShear on 100 patches: {shear['wall']:.0f} s, {shear['memory']:.2f} GB, {shear['cpu'] / shear['wall']:.2f} cores")
+        print(
+            f"anacalShear on 100 patches: {shear['wall']:.0f} s, {shear['memory']:.2f} GB, "
+            f"{shear['cpu'] / shear['wall']:.2f} cores"
+        )
         per_degree = common.PIXELS_PER_SQUARE_DEGREE / 3000**2 / 3600
         both = np.median(wall[:, 1]) + shear["wall"] / 100
         for name, seconds in (("with", both), ("without", both - np.median(wall[:, 0]))):
-            print(f"Both tasks, {name} reading the coadds: {seconds * per_degree:.3f} CPU hours per square degree")
+            print(
+                f"Both tasks, {name} reading the coadds: {seconds * per_degree:.3f} CPU hours per square "
+                "degree"
+            )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--repository", type=Path, help="where to keep the input; a temporary folder by default")
-    parser.add_argument("--tract", action=argparse.BooleanOptionalAction, default=True, help="run anacalShear too")
+    parser.add_argument(
+        "--repository", type=Path, help="where to keep the input; a temporary folder by default"
+    )
+    parser.add_argument(
+        "--tract", action=argparse.BooleanOptionalAction, default=True, help="run anacalShear too"
+    )
     parser.add_argument("--job", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.job:

@@ -2,7 +2,8 @@
 
 The paper's own code needs Python 3.11 and the packages of its time:
 
-    uv venv -p 3.11 paper-env && uv pip install -p paper-env --exclude-newer 2023-11-15 fpfs==3.1.1 impt==0.1.2
+    uv venv -p 3.11 paper-env
+    uv pip install -p paper-env --exclude-newer 2023-11-15 fpfs==3.1.1 impt==0.1.2
     python benchmarks/speed.py --paper-python paper-env/bin/python
 """
 
@@ -47,7 +48,11 @@ def main(repeats, paper_python):
     from lsst.meas.anacal.simulation.sky import simulate_coadds
 
     mosaic = simulate_coadds((SIDE, SIDE), 0.02, bands=["griz"])["griz"]
-    image, variance, psfs = np.ascontiguousarray(mosaic.image), mosaic.variance, common.cell_psfs(mosaic.psf, 20)
+    image, variance, psfs = (
+        np.ascontiguousarray(mosaic.image),
+        mosaic.variance,
+        common.cell_psfs(mosaic.psf, 20),
+    )
 
     def theirs(cells):
         terms = peer.weighted_ellipticity(peer.run(image, psfs, variance, mosaic.noise, cells)).sum(axis=0)
@@ -77,21 +82,30 @@ def main(repeats, paper_python):
         once = common.child(__file__, "--first-call", path, env=common.ONE_THREAD)
         if paper_python:
             script = Path(__file__).with_name("paper_code.py")
-            times["fpfs 3.1.1 + impt 0.1.2, one PSF"] = np.array(common.child(script, path, python=paper_python, env=common.ONE_THREAD))
+            times["fpfs 3.1.1 + impt 0.1.2, one PSF"] = np.array(
+                common.child(script, path, python=paper_python, env=common.ONE_THREAD)
+            )
 
-    print(f"{SIDE} x {SIDE} pixels, 400 cell PSFs, one core of {common.processor()}; median and range of {repeats}")
+    print(
+        f"{SIDE} x {SIDE} pixels, 400 cell PSFs, one core of {common.processor()}; median and range of "
+        f"{repeats}"
+    )
     print(f"{'':<44}{'seconds':<24}{'over exact':<26}CPU hours per square degree")
     for name, seconds in times.items():
         ratio = seconds / (exact if len(seconds) == repeats else np.median(exact))
         hours = np.median(seconds) * common.PIXELS_PER_SQUARE_DEGREE / image.size / 3600
         print(f"{name:<44}{common.spread(seconds):<24}{common.spread(ratio):<26}{hours:.4f}")
     print(
-        f"A new process pays {once['import']:.1f} s to import JAX, {once['exact']:.1f} s to compile exact and "
-        f"{once['paper']:.1f} s for paper; then {once['again']:+.2f} s for an image of another size."
+        f"A new process pays {once['import']:.1f} s to import JAX, {once['exact']:.1f} s to compile exact "
+        f"and {once['paper']:.1f} s for paper; then {once['again']:+.2f} s for an image of another size."
     )
     for ny, nx in ((1, 1), (1, 3), (2, 5)):
         tiled = np.tile(image, (ny, nx)), np.tile(psfs, (ny, nx, 1, 1))
-        print(f"{ny * nx:>2} times the area: {common.timed(functools.partial(ours, *tiled, variance)) / (ny * nx):.2f} s for each {SIDE} x {SIDE}")
+        print(
+            f"{ny * nx:>2} times the area: "
+            f"{common.timed(functools.partial(ours, *tiled, variance)) / (ny * nx):.2f} s for each {SIDE} x "
+            f"{SIDE}"
+        )
 
 
 if __name__ == "__main__":
@@ -102,4 +116,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     common.pin(1)
     with threadpoolctl.threadpool_limits(1):
-        first_call(arguments.first_call) if arguments.first_call else main(arguments.repeats, arguments.paper_python)
+        first_call(arguments.first_call) if arguments.first_call else main(
+            arguments.repeats, arguments.paper_python
+        )

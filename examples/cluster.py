@@ -46,7 +46,17 @@ def main(output):
     # 2. Run the measurement, the maps, the null tests and the correlations.
     pipetask.run(
         [
-            *("pipetask", "run", "-b", str(repository), "-i", "coadds", "-o", "anacal", "--register-dataset-types"),
+            *(
+                "pipetask",
+                "run",
+                "-b",
+                str(repository),
+                "-i",
+                "coadds",
+                "-o",
+                "anacal",
+                "--register-dataset-types",
+            ),
             *("-p", "resource://lsst.meas.anacal/pipelines/analysis.yaml"),
             *("-c", f"anacalCorrelate:centre_ra=[{ra}]", "-c", f"anacalCorrelate:centre_dec=[{dec}]"),
             *("-c", "anacalCorrelate:max_sep=6.0", "-c", "anacalMap:smoothing=0.5"),
@@ -69,7 +79,9 @@ def main(output):
 
     # 4. Check every sign.
     error = np.asarray(profile["g_err"])
-    chi2_t, chi2_x = (np.sum((np.asarray(r) / error) ** 2) for r in (profile["g_t"] - expected, profile["g_x"]))
+    chi2_t, chi2_x = (
+        np.sum((np.asarray(r) / error) ** 2) for r in (profile["g_t"] - expected, profile["g_x"])
+    )
     amplitude_error = np.sum((expected / error) ** 2) ** -0.5
     amplitude = np.sum(np.asarray(profile["g_t"]) * expected / error**2) * amplitude_error**2
     peak, noise = kappa[np.argmax(kappa["kappa_e"])], np.std(kappa["kappa_b"])
@@ -77,7 +89,9 @@ def main(output):
     b_peak = np.abs(kappa["kappa_b"]).max() / noise
     limit = scipy.stats.chi2.isf(1e-3, len(theta))
     checks = {
-        f"profile = {amplitude:.2f} ± {amplitude_error:.2f} times the input": abs(amplitude - 1) < 3 * amplitude_error < 0.3,
+        f"profile = {amplitude:.2f} ± {amplitude_error:.2f} times the input": abs(amplitude - 1)
+        < 3 * amplitude_error
+        < 0.3,
         f"its chi² is {chi2_t:.1f} for {len(theta)} bins": chi2_t < limit,
         f"the cross profile's chi² is {chi2_x:.1f}": chi2_x < limit,
         f"the E map peaks at {peak['kappa_e'] / noise:.1f} sigma": peak["kappa_e"] > 6 * noise,

@@ -23,7 +23,9 @@ def field():
 
 @pytest.fixture(scope="session")
 def catalog(field):
-    return measure({b: m.image for b, m in field.items()}, field["i"].psf, {b: m.variance for b, m in field.items()})
+    return measure(
+        {b: m.image for b, m in field.items()}, field["i"].psf, {b: m.variance for b, m in field.items()}
+    )
 
 
 @pytest.fixture

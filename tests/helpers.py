@@ -38,7 +38,11 @@ def draw(galaxy=None, psf=PSF, side=65, **where):
     if galaxy is not None:
         # Drawing the convolution with the drawn stamp makes that stamp the exact PSF of the image.
         stamp = galsim.InterpolatedImage(psf.drawImage(nx=41, ny=41, **where), x_interpolant="lanczos15")
-        return galsim.Convolve(profile, stamp).drawImage(nx=side, ny=side, method="no_pixel", dtype=float, **where).array
+        return (
+            galsim.Convolve(profile, stamp)
+            .drawImage(nx=side, ny=side, method="no_pixel", dtype=float, **where)
+            .array
+        )
     return profile.drawImage(nx=41, ny=41, dtype=float, **where).array
 
 
@@ -51,7 +55,9 @@ def ring(galaxy, g, psf=PSF, count=4, side=75, **where):
 def as_coadd(mosaic, band="i", cell=150):
     """Make a whole mosaic one patch."""
     box = Box.from_shape(mosaic.image.shape)
-    cells = CellGrid(bbox=Box.from_shape([-(-n // cell) * cell for n in box.shape]), cell_shape=YX(cell, cell))
+    cells = CellGrid(
+        bbox=Box.from_shape([-(-n // cell) * cell for n in box.shape]), cell_shape=YX(cell, cell)
+    )
     patch = PatchDefinition(id=0, index=YX(0, 0), inner_bbox=box, cells=cells)
     return make_cell_coadd(mosaic, patch, TractFrame(skymap="test", tract=0, bbox=box), band)
 

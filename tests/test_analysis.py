@@ -1,5 +1,7 @@
 """Maps and correlations against closed forms, and the tutorial."""
 
+import dataclasses
+
 import galsim
 import hpgeom
 import numpy as np
@@ -8,7 +10,15 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from helpers import ROOT, command, configured, handles, measure_task, shear_task
 
-from lsst.meas.anacal import InputError, convergence_map, shear_correlation, shear_map, tangential_profile, to_healsparse
+from lsst.meas.anacal import (
+    InputError,
+    convergence_map,
+    shear_correlation,
+    shear_map,
+    tangential_profile,
+    to_healsparse,
+)
+from lsst.meas.anacal.simulation.observing import Conditions
 from lsst.meas.anacal.tasks import AnacalDiagnosticsTask
 
 CENTRE = SkyCoord(0.01, 80, unit="deg")
@@ -37,12 +47,16 @@ def gaussian_lens(theta):
 def test_profile_and_convergence_of_a_gaussian_lens(phase):
     table = objects(lambda theta, phi: -phase * gaussian_lens(theta) * np.exp(2j * phi))
     profile = tangential_profile(table, CENTRE.ra.deg, CENTRE.dec.deg, min_sep=1, max_sep=12, bins=20)
-    np.testing.assert_allclose(profile["g_t"] + 1j * profile["g_x"], phase * gaussian_lens(profile["theta"]), atol=2e-4)
+    np.testing.assert_allclose(
+        profile["g_t"] + 1j * profile["g_x"], phase * gaussian_lens(profile["theta"]), atol=2e-4
+    )
 
     kappa = convergence_map(table, smoothing=0.7)
     theta = SkyCoord(kappa["ra"], kappa["dec"]).separation(CENTRE).arcmin
     width2 = SIGMA**2 + 0.7**2
-    error = (kappa["kappa_e"] + 1j * kappa["kappa_b"]) / phase - 0.1 * SIGMA**2 / width2 * np.exp(-(theta**2) / (2 * width2))
+    error = (kappa["kappa_e"] + 1j * kappa["kappa_b"]) / phase - 0.1 * SIGMA**2 / width2 * np.exp(
+        -(theta**2) / (2 * width2)
+    )
     error = np.asarray(error)[theta < 8]
     assert np.abs(error - error.real.mean()).max() < 3e-3
 
@@ -61,12 +75,21 @@ def test_a_constant_shear():
 
 
 def test_errors_count_the_pixels_of_a_peak_once(rng):
-    table = objects(lambda theta, phi: rng.normal(0, 0.3, len(theta)) + 1j * rng.normal(0, 0.3, len(theta)), count=4000)
+    table = objects(
+        lambda theta, phi: rng.normal(0, 0.3, len(theta)) + 1j * rng.normal(0, 0.3, len(theta)), count=4000
+    )
     halves = table[np.repeat(np.arange(len(table)), 2)]
     halves["dec"][::2] += 0.2 / 3600
-    whole, split = (tangential_profile(t, CENTRE.ra.deg, CENTRE.dec.deg, min_sep=3, max_sep=14, bins=3) for t in (table, halves))
+    whole, split = (
+        tangential_profile(t, CENTRE.ra.deg, CENTRE.dec.deg, min_sep=3, max_sep=14, bins=3)
+        for t in (table, halves)
+    )
     np.testing.assert_allclose(split["g_err"], whole["g_err"], rtol=0.01)
-    np.testing.assert_allclose(whole["g_err"], np.std(table["exact_we1"]) / (0.3 + whole["theta"] / 100) / np.sqrt(whole["n_pairs"]), rtol=0.03)
+    np.testing.assert_allclose(
+        whole["g_err"],
+        np.std(table["exact_we1"]) / (0.3 + whole["theta"] / 100) / np.sqrt(whole["n_pairs"]),
+        rtol=0.03,
+    )
 
 
 @pytest.mark.parametrize(
@@ -85,14 +108,20 @@ def test_bad_requests_are_named(call, cause):
 
 
 def test_null_test_bins_surround_the_mean_shear(field):
-    measured = measure_task(field)[1]
+    psfs = np.array(
+        [Conditions(seeing=0.7 + i / 120, psf_e1=i / 400, psf_e2=-i / 300).psf for i in range(12)]
+    )
+    measured = measure_task({"r": dataclasses.replace(field["r"], psf=psfs.reshape(3, 4, 35, 35))})[1]
     whole = shear_task(measured, estimators=["exact"]).shear[0]
     table = configured(AnacalDiagnosticsTask).run(*handles([measured])).null_tests
     assert len(table) == 30
     for rows in table.group_by("quantity").groups:
         assert rows["g1"].min() < whole["g1"] < rows["g1"].max()
+    assert np.ptp(table["mean"][table["quantity"] == "psf_e1"]) > 0.01
     assert (np.diff(table["mean"][table["quantity"] == "snr"]) > 0).all()
-    np.testing.assert_allclose(table["mean"][table["quantity"] == "cell_x"], np.arange(0.1, 1, 0.2), atol=0.03)
+    np.testing.assert_allclose(
+        table["mean"][table["quantity"] == "cell_x"], np.arange(0.1, 1, 0.2), atol=0.03
+    )
 
 
 def test_tutorial(tmp_path):

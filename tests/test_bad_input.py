@@ -121,7 +121,9 @@ def test_edges_are_flagged_and_do_not_ring(field):
     whole = measure(m.image, m.psf, m.variance)
     part = measure(m.image[:400, :500], m.psf, m.variance)
     x, y = part.modes["x"], part.modes["y"]
-    np.testing.assert_array_equal(part.modes["flags"] & Flag.EDGE != 0, (x < 12) | (y < 12) | (x > 487) | (y > 387))
+    np.testing.assert_array_equal(
+        part.modes["flags"] & Flag.EDGE != 0, (x < 12) | (y < 12) | (x > 487) | (y > 387)
+    )
     assert_untouched_where_unflagged(part, whole)
     assert not estimate_shear(part).objects["r11"][part.modes["flags"] != 0].any()
 
@@ -130,7 +132,9 @@ def test_a_masked_saturated_star_leaves_nothing_behind(field):
     m = field["i"]
     image = m.image.copy()
     image[200:235, 300:335] += 1e9 * m.psf
-    catalog = measure(np.minimum(image, 5e4), m.psf, m.variance, mask=image > 5e4, stars=[(317, 217, 25), (-90, 0, 5)])
+    catalog = measure(
+        np.minimum(image, 5e4), m.psf, m.variance, mask=image > 5e4, stars=[(317, 217, 25), (-90, 0, 5)]
+    )
     distance = np.hypot(catalog.modes["x"] - 317, catalog.modes["y"] - 217)
     starred = catalog.modes["flags"] & Flag.STAR != 0
     assert starred[distance < 44].all() and not starred[distance > 51].any()
@@ -165,7 +169,9 @@ def test_a_band_missing_in_part_costs_depth_and_little_area(field):
     np.testing.assert_array_equal(catalog.noise["r_weight"] == 0, missing.ravel())
     assert (catalog.noise["status"] == CellStatus.OK).all()
     assert catalog.area == pytest.approx(426 * 576 * (0.2 / 60) ** 2)
-    coloured = estimate_shear(catalog, get_estimator("exact").times(sample_weight("below(r - i, 5, 1)"))).objects
+    coloured = estimate_shear(
+        catalog, get_estimator("exact").times(sample_weight("below(r - i, 5, 1)"))
+    ).objects
     lacking = missing.ravel()[catalog.modes["cell"]]
     assert not coloured["weight"][lacking].any() and coloured["weight"][~lacking].any()
 
@@ -183,7 +189,10 @@ def test_any_shape_mask_and_psf_gives_finite_results_or_a_named_error(field, see
         [image, variance, mask][rng.integers(3)][hole] = rng.choice([np.nan, np.inf, 0, -1e20])
     ny, nx = rng.integers(9, 50, 2)
     profile = galsim.Moffat(rng.uniform(2.5, 5), fwhm=rng.uniform(0.5, 1.1)).shear(g1=rng.normal(0, 0.05))
-    psf = np.tile(profile.drawImage(nx=nx, ny=ny, scale=0.2, use_true_center=False).array, (*rng.integers(1, 4, 2), 1, 1))
+    psf = np.tile(
+        profile.drawImage(nx=nx, ny=ny, scale=0.2, use_true_center=False).array,
+        (*rng.integers(1, 4, 2), 1, 1),
+    )
     psf[rng.random(psf.shape[:2]) < 0.1] = np.nan
     options = {"mask": mask, "blank_noise": rng.random() < 0.3, "added_noise_seed": rng.choice([None, 1])}
     try:

@@ -81,7 +81,9 @@ def test_own_estimator_needs_no_algebra():
 def test_peak_weight_shares_out_a_whole_peak(rng):
     galaxy = galsim.Gaussian(sigma=0.3, flux=1e5)
     for dx, dy in rng.uniform(-0.1, 0.1, (4, 2)):
-        assert evaluate(peak_weight, measure(draw(galaxy.shift(dx, dy)), draw(), 0.63)).sum() == pytest.approx(1, abs=0.03)
+        assert evaluate(
+            peak_weight, measure(draw(galaxy.shift(dx, dy)), draw(), 0.63)
+        ).sum() == pytest.approx(1, abs=0.03)
 
 
 def test_stars_get_no_weight():
@@ -146,13 +148,17 @@ def test_samples_add_up_and_select(catalog):
         np.testing.assert_allclose(sum(part[term] for part in parts), whole[term], atol=2e-4, rtol=1e-4)
     bright = np.minimum(catalog.modes["r_flux"], catalog.modes["i_flux"]) > 1000
     flux = catalog.modes["i_flux"][bright]
-    np.testing.assert_allclose(evaluate(lambda q: magnitude(q, "i"), catalog)[bright], 31.4 - 2.5 * np.log10(flux), atol=2e-3)
+    np.testing.assert_allclose(
+        evaluate(lambda q: magnitude(q, "i"), catalog)[bright], 31.4 - 2.5 * np.log10(flux), atol=2e-3
+    )
     colour = -2.5 * np.log10(catalog.modes["r_flux"][bright] / flux)
     expected = whole["weight"][bright] * polynomial_step(np.asarray(colour), 0.7, 0.3)
     np.testing.assert_allclose(parts[2]["weight"][bright], expected, atol=5e-3)
 
 
-@pytest.mark.parametrize("text", ["i < 24", "above(i, 24)", "above(i, 24, 0)", "above(k, 24, 1)", "i +", "q.m00", "", "'a'"])
+@pytest.mark.parametrize(
+    "text", ["i < 24", "above(i, 24)", "above(i, 24, 0)", "above(k, 24, 1)", "i +", "q.m00", "", "'a'"]
+)
 def test_bad_samples_are_named(text):
     with pytest.raises(EstimatorError, match="Cannot use the sample"):
         sample_weight(text)
@@ -205,5 +211,7 @@ def test_leaning_on_the_noise_model_is_reported():
     with pytest.warns(AnacalWarning, match="Raise sigma_h"):
         result = estimate_shear(catalog)
     uncorrected = estimate_shear(catalog, get_estimator("exact").with_correction("none"))
-    assert result.noise_sensitivity == pytest.approx(np.trace(uncorrected.response) / np.trace(result.response) - 1, rel=1e-3)
+    assert result.noise_sensitivity == pytest.approx(
+        np.trace(uncorrected.response) / np.trace(result.response) - 1, rel=1e-3
+    )
     assert abs(estimate_shear(measure(m.image, m.psf, m.variance, sigma_h=0.7)).noise_sensitivity) < 0.08

@@ -83,8 +83,10 @@ def plain(function, catalog, rows):
     with double_precision():
         values = np.array([catalog.modes[name][rows] for name in catalog.names], float).T
         batched = jax.vmap(lambda v, k: function(Modes(dict(zip(catalog.names, v, strict=True)), k)))
-        arguments = values, catalog.covariance[catalog.modes["cell"][rows]]
-        return np.asarray(jax.jit(batched).lower(*arguments).compile({"xla_backend_optimization_level": 0})(*arguments))
+        arguments = values, catalog.covariance[catalog.modes["cell"][rows]].astype(float)
+        return np.asarray(
+            jax.jit(batched).lower(*arguments).compile({"xla_backend_optimization_level": 0})(*arguments)
+        )
 
 
 @pytest.mark.parametrize("name", ["paper", "exact"])
@@ -140,8 +142,9 @@ def test_importing_changes_no_global_state():
     script = (
         "import logging, sys, numpy as np; from lsst.meas.anacal import measure;"
         "import lsst.meas.anacal.tasks.measure;"
-        "r2 = np.add.outer(*[np.arange(-32, 33) ** 2] * 2); c = measure(100 * np.exp(-r2 / 12), np.exp(-r2 / 6), 1.0);"
-        "assert 'jax' not in sys.modules; from lsst.meas.anacal import estimate_shear; estimate_shear(c);"
-        "import jax; assert jax.numpy.zeros(1).dtype == 'float32'; assert not logging.getLogger().handlers"
+        "r2 = np.add.outer(*[np.arange(-32, 33) ** 2] * 2); c = measure(100 * np.exp(-r2 / 12), np.exp(-r2 "
+        "/ 6), 1.0);assert 'jax' not in sys.modules; from lsst.meas.anacal import estimate_shear; "
+        "estimate_shear(c);import jax; assert jax.numpy.zeros(1).dtype == 'float32'; assert not "
+        "logging.getLogger().handlers"
     )
     assert command("python", "-c", script).returncode == 0

@@ -23,7 +23,9 @@ def real(tmp_path_factory):
     mask = fits.ImageHDU(cosmos["mask"], name="MASK")
     mask.header.update(MP_BAD=0, MP_SAT=1, MP_INTRP=2, MP_CR=3, MP_EDGE=4, MP_DETECTED=5, MP_NO_DATA=8)
     parts = {"IMAGE": cosmos["images"], "VARIANCE": cosmos["variance"], "PSF": cosmos["psfs"]}
-    fits.HDUList([fits.PrimaryHDU(), mask, *(fits.ImageHDU(v, name=k) for k, v in parts.items())]).writeto(root / "cosmos.fits")
+    fits.HDUList([fits.PrimaryHDU(), mask, *(fits.ImageHDU(v, name=k) for k, v in parts.items())]).writeto(
+        root / "cosmos.fits"
+    )
     repository, hsc = root / "repo", ("--bands", "grizy", "--zero-point", 27)
     for arguments in (
         (root / "cosmos.fits", *hsc, "--pixel-scale", 0.168, "--skymap", "cosmos"),
@@ -60,7 +62,9 @@ def test_the_wrong_variance_plane_of_the_afw_coadd_is_reported(real):
 @pytest.fixture
 def files(tmp_path, field):
     m = field["i"]
-    fits.writeto(tmp_path / "image.fits", m.image[:170, :333] / 1000, m.wcs.to_header() + fits.Header({"BUNIT": "uJy"}))
+    fits.writeto(
+        tmp_path / "image.fits", m.image[:170, :333] / 1000, m.wcs.to_header() + fits.Header({"BUNIT": "uJy"})
+    )
     fits.writeto(tmp_path / "bare.fits", m.image[:50, :60])
     fits.writeto(tmp_path / "psf.fits", m.psf)
     fits.writeto(tmp_path / "nan.fits", np.where(np.eye(35), np.nan, m.psf))

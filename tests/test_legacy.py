@@ -66,7 +66,10 @@ def test_multiple_cell_coadd_with_a_missing_cell(exposure, sky_map, field):
     grid = cell_coadds.UniformGrid.from_bbox_cell_size(exposure.getBBox(), geom.Extent2I(150, 150))
     patch = {"skymap": "test", "tract": 0, "patch": skymap.Index2D(x=0, y=0), "band": "i"}
     common = cell_coadds.CommonComponents(
-        units=cell_coadds.CoaddUnits.nJy, wcs=exposure.getWcs(), band="i", identifiers=cell_coadds.PatchIdentifiers(**patch)
+        units=cell_coadds.CoaddUnits.nJy,
+        wcs=exposure.getWcs(),
+        band="i",
+        identifiers=cell_coadds.PatchIdentifiers(**patch),
     )
     psf = afw_image.ImageD(field["i"].psf)
     cells = []
@@ -74,7 +77,11 @@ def test_multiple_cell_coadd_with_a_missing_cell(exposure, sky_map, field):
         box = grid.bbox_of(index)
         planes = cell_coadds.OwnedImagePlanes.from_masked_image(pixels[box].clone())
         identifiers = cell_coadds.CellIdentifiers(cell=index, **patch)
-        cells.append(cell_coadds.SingleCellCoadd(planes, psf=psf, inner_bbox=box, inputs={}, common=common, identifiers=identifiers))
+        cells.append(
+            cell_coadds.SingleCellCoadd(
+                planes, psf=psf, inner_bbox=box, inputs={}, common=common, identifiers=identifiers
+            )
+        )
     coadd = cell_coadds.MultipleCellCoadd(
         cells, grid=grid, outer_cell_size=grid.cell_size, psf_image_size=psf.getDimensions(), common=common
     )

@@ -43,7 +43,9 @@ def test_closed_form_for_a_gaussian(scale):
     psf = galsim.Gaussian(fwhm=0.75).shear(g1=0.05, g2=-0.03)
     image = galsim.Convolve(galaxy, psf).drawImage(nx=129, ny=129, scale=scale).array
     row = at_centre(image, psf.drawImage(nx=61, ny=61, scale=scale).array, scale)
-    np.testing.assert_allclose([row[name] / m00 for name in VALUES], [expected[name] for name in VALUES], atol=1e-4)
+    np.testing.assert_allclose(
+        [row[name] / m00 for name in VALUES], [expected[name] for name in VALUES], atol=1e-4
+    )
     assert row["image_flux"] == pytest.approx(m00 * 2 * np.pi * sigma_h**2, rel=1e-4)
 
 
@@ -53,15 +55,21 @@ def test_every_response_is_a_finite_difference(g):
     galaxy = 1000 * (galaxy + galsim.Gaussian(sigma=0.3, flux=0.4).shift(-0.6, 0.5))
     plus, zero, minus = (at_centre(draw(galaxy.shear(**{g: step})), draw()) for step in (0.005, 0, -0.005))
     for name in VALUES:
-        assert zero[f"{name}_{g}"] == pytest.approx((plus[name] - minus[name]) / 0.01, abs=1e-4 * float(zero["m00"]))
-    assert zero[f"image_flux_{g}"] == pytest.approx((plus["image_flux"] - minus["image_flux"]) / 0.01, rel=1e-3)
+        assert zero[f"{name}_{g}"] == pytest.approx(
+            (plus[name] - minus[name]) / 0.01, abs=1e-4 * float(zero["m00"])
+        )
+    assert zero[f"image_flux_{g}"] == pytest.approx(
+        (plus["image_flux"] - minus["image_flux"]) / 0.01, rel=1e-3
+    )
 
 
 def test_forced_positions_fall_between_pixels():
     galaxy = galsim.Exponential(half_light_radius=0.4, flux=1000).shear(g1=0.3)
     centred = at_centre(draw(galaxy), draw())
     shifted = at_centre(draw(galaxy.shift(0.2 * 0.37, 0.2 * -1.48)), draw(), offset=(0.37, -1.48))
-    np.testing.assert_allclose([shifted[n] for n in MODES], [centred[n] for n in MODES], atol=3e-4 * centred["m00"])
+    np.testing.assert_allclose(
+        [shifted[n] for n in MODES], [centred[n] for n in MODES], atol=3e-4 * centred["m00"]
+    )
 
 
 def brute_force(image, psf):
@@ -89,7 +97,9 @@ def test_fast_path_against_brute_force(field):
     assert (np.abs(error).max(axis=1) < tolerance * sigma).all()
 
     neighbours = everywhere[[MODES.index(name) for name in NEIGHBOURS]]
-    margin = margins(everywhere[0], neighbours, *noise_levels(covariance, MODES), catalog.settings).min(axis=0)
+    margin = margins(everywhere[0], neighbours, *noise_levels(covariance, MODES), catalog.settings).min(
+        axis=0
+    )
     found = np.zeros(image.shape, int)
     np.add.at(found, (y, x), 1)
     assert found.sum() > 100 and found.max() == 1
@@ -105,7 +115,9 @@ def test_covariance_is_that_of_the_modes(rng, added_noise_seed):
     power = {"r": np.tile(1.25 + np.cos(2 * np.pi * np.fft.fftfreq(16)), (16, 1)), "i": np.full((1, 1), 2.25)}
     psfs = {"r": draw(psf=PSF.shear(g1=0.1)), "i": draw(psf=PSF.dilate(0.85))}
     positions = np.stack(np.meshgrid(*[np.arange(20, 880, 9)] * 2), axis=-1).reshape(-1, 2)
-    catalog = measure(images, psfs, 1.0, noise_power=power, positions=positions, added_noise_seed=added_noise_seed)
+    catalog = measure(
+        images, psfs, 1.0, noise_power=power, positions=positions, added_noise_seed=added_noise_seed
+    )
     expected = catalog.covariance[0]
     sigma = np.sqrt(np.diag(expected))
     error = (np.cov([catalog.modes[name] for name in catalog.names]) - expected) / np.outer(sigma, sigma)
@@ -113,7 +125,9 @@ def test_covariance_is_that_of_the_modes(rng, added_noise_seed):
 
 
 def test_turning_the_psf_turns_the_covariance():
-    covariance, turned = (measure(np.zeros((40, 40)), p, 1.0).covariance[0, :51, :51] for p in (draw(), np.rot90(draw())))
+    covariance, turned = (
+        measure(np.zeros((40, 40)), p, 1.0).covariance[0, :51, :51] for p in (draw(), np.rot90(draw()))
+    )
     assert np.abs(covariance - turned).max() > 1
     np.testing.assert_allclose(turn_covariance(covariance, MODES), turned, atol=1e-5 * covariance.max())
 
@@ -129,16 +143,23 @@ def test_bands_combine_by_inverse_variance_after_losing_their_psfs():
     alone = [measure(images[b], stamps[b], variances[b], positions=[(32, 32)]) for b in "gz"]
     weights = np.array([1 / c.covariance[0, 0, 0] for c in alone])
     assert both.covariance[0, 0, 0] == pytest.approx(1 / weights.sum(), rel=1e-4)
-    assert both.modes["m22s"][0] == pytest.approx(np.average([c.modes["m22s"][0] for c in alone], weights=weights), rel=1e-4)
+    assert both.modes["m22s"][0] == pytest.approx(
+        np.average([c.modes["m22s"][0] for c in alone], weights=weights), rel=1e-4
+    )
     assert both.modes["z_flux"][0] / both.modes["g_flux"][0] == pytest.approx(3, rel=2e-3)
 
 
 def test_each_cell_has_its_own_psf_and_noise():
     galaxy = galsim.Gaussian(sigma=0.4, flux=1e4).shear(g1=0.1)
-    psfs = [[galsim.Gaussian(fwhm=0.6 + 0.1 * i + 0.05 * j).shear(g1=0.05 * j) for j in range(3)] for i in range(2)]
+    psfs = [
+        [galsim.Gaussian(fwhm=0.6 + 0.1 * i + 0.05 * j).shear(g1=0.05 * j) for j in range(3)]
+        for i in range(2)
+    ]
     image = np.block([[draw(galaxy, psf) for psf in row] for row in psfs])
     depth = np.arange(1.0, 7).reshape(2, 3)
-    catalog = measure(image, [[draw(psf=psf) for psf in row] for row in psfs], np.kron(depth, np.ones((65, 65))))
+    catalog = measure(
+        image, [[draw(psf=psf) for psf in row] for row in psfs], np.kron(depth, np.ones((65, 65)))
+    )
     assert len(catalog) == 6
     np.testing.assert_allclose(catalog.modes["m22c"], catalog.modes["m22c"][0], rtol=1e-3)
     np.testing.assert_allclose(catalog.noise["image_noise_power"], depth.ravel())

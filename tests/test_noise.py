@@ -50,3 +50,12 @@ def test_a_noiseless_image_has_no_blank_noise():
     image[80:115, 80:115] = 1000 * CONDITIONS.psf
     with pytest.raises(InputError, match="cannot be measured"):
         measure(image, CONDITIONS.psf, 1.0, blank_noise=True)
+
+
+def test_a_sample_of_cells_is_enough_unless_depths_contradict_the_plane(rng):
+    noise, psfs = rng.normal(size=(1200, 1200)), np.tile(CONDITIONS.psf, (15, 15, 1, 1))
+    level = measure(noise, psfs, 2.0, noise_image=noise, positions=[]).noise["image_noise_power"]
+    assert np.ptp(level) == 0 and level[0] == pytest.approx(1, rel=0.02)
+    noise[:400] *= 1.5
+    level = measure(noise, psfs, 2.0, noise_image=noise, positions=[]).noise["image_noise_power"]
+    np.testing.assert_allclose(level, np.repeat([2.25, 1, 1], 75), rtol=0.1)

@@ -11,12 +11,25 @@ import galsim
 import numpy as np
 import pytest
 from astropy.table import Table, vstack
-from helpers import PSF, ROOT, assert_same_tables, command, draw, get_all, measure_task, pipetask, pipetask_arguments, ring
-from lsst.daf.butler import DatasetType
+from helpers import (
+    PSF,
+    ROOT,
+    assert_same_tables,
+    command,
+    draw,
+    get_all,
+    measure_task,
+    pipetask,
+    pipetask_arguments,
+    ring,
+)
+from lsst.daf.butler import Butler, DatasetType
 
 from lsst.meas.anacal import Flag, ModeCatalog
+from lsst.meas.anacal.coadds.cell_coadd import from_cell_coadd
 from lsst.meas.anacal.coadds.mosaic import Mosaic, tangent_wcs
 from lsst.meas.anacal.simulation.repository import open_repository, put_tract
+from lsst.meas.anacal.tasks.reading import read_cell_coadd
 
 TABLES = ("anacal_modes", "anacal_noise", "anacal_object", "anacal_shear", "anacal_survey_shear")
 TRUSTED = ("-c", "anacalMeasure:noise_from=variance")
@@ -32,7 +45,12 @@ def test_ring_through_rotated_and_mirrored_wcs(tmp_path):
             wcs = tangent_wcs(20 * tract, 0, x=149, y=37, scale=0.2, rotation=rotation, mirrored=mirrored)
             local = galsim.FitsWCS(header=dict(wcs.to_header())).local(image_pos=galsim.PositionD(150, 38))
             mosaics = {
-                band: Mosaic(image=ring(galaxy, complex(g), psf, wcs=local), variance=1.0, psf=draw(psf=psf, wcs=local), wcs=wcs)
+                band: Mosaic(
+                    image=ring(galaxy, complex(g), psf, wcs=local),
+                    variance=1.0,
+                    psf=draw(psf=psf, wcs=local),
+                    wcs=wcs,
+                )
                 for band, psf in psfs.items()
             }
             put_tract(butler, mosaics, skymap="ring", tract=tract)
@@ -49,7 +67,9 @@ def repository(tmp_path_factory, field):
     root = tmp_path_factory.mktemp("repo")
     variance, psf = np.full((450, 600), 4.0), np.tile(field["i"].psf, (3, 4, 1, 1))
     variance[300:, :300], psf[:2, 2:] = np.inf, 0
-    broken = dataclasses.replace(field["i"], variance=variance, psf=psf, wcs=tangent_wcs(0, -70, x=300, y=0, scale=0.2))
+    broken = dataclasses.replace(
+        field["i"], variance=variance, psf=psf, wcs=tangent_wcs(0, -70, x=300, y=0, scale=0.2)
+    )
     with open_repository(root) as butler:
         put_tract(butler, field, skymap="test", patch_cells=2)
         put_tract(butler, {"i": broken}, skymap="test", tract=1, patch_cells=2)
@@ -81,12 +101,24 @@ def test_tables_come_back_whole_from_a_plain_get(repository):
     assert len(set(ids)) == len(ids)
 
 
+def test_a_window_of_the_noise_is_read_with_all_the_pixels(repository):
+    with Butler.from_config(repository, collections="coadds") as butler:
+        handle = butler.getDeferred("deep_coadd", skymap="test", tract=0, patch=0, band="i")
+        whole, part = (from_cell_coadd(read_cell_coadd(handle, window)) for window in (0, 200))
+    assert whole.layout == part.layout
+    for name in ("image", "variance", "psf"):
+        np.testing.assert_array_equal(getattr(whole, name), getattr(part, name))
+    np.testing.assert_array_equal(part.noise, np.pad(whole.noise[125:325, 125:325], 125))
+
+
 def test_a_tract_lists_its_failed_and_missing_patches(repository):
     shear = get_all(repository, "anacal_shear")["test", 1]
     assert tuple(shear["used_patches", "failed_patches", "missing_patches"][0]) == ("0 3", "1", "2")
     assert np.isfinite(shear["g1_err"]).all()
     assert "positive sum" in get_all(repository, "anacal_noise")["test", 1, 1]["failure"][0]
-    assert tuple(get_all(repository, "anacal_survey_shear")["test",]["tracts", "tracts_with_failures"][0]) == ("0 1", "1")
+    assert tuple(
+        get_all(repository, "anacal_survey_shear")["test",]["tracts", "tracts_with_failures"][0]
+    ) == ("0 1", "1")
     assert "failed patches 1" in command("meas-anacal", "show", repository, "--collection", "out").stdout
 
 
@@ -97,11 +129,24 @@ def test_a_tract_with_nothing_but_failures_is_an_error(repository):
 
 def test_a_killed_run_resumes_on_two_processes_to_the_same_tables(repository):
     keywords = {"pipeline": "survey.yaml", "output": "killed"}
-    arguments = [Path(sys.executable).parent / "pipetask", *pipetask_arguments(repository, *TRUSTED, **keywords)]
+    arguments = [
+        Path(sys.executable).parent / "pipetask",
+        *pipetask_arguments(repository, *TRUSTED, **keywords),
+    ]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         assert any("Executed 6 quanta" in line for line in process.stderr)
         os.killpg(process.pid, signal.SIGKILL)
-    resumed = pipetask(repository, *TRUSTED, "--extend-run", "--skip-existing", "-j", "2", **keywords).stdout
+    resumed = pipetask(
+        repository,
+        *TRUSTED,
+        "--extend-run",
+        "--skip-existing",
+        "-j",
+        "2",
+        "--cores-per-quantum",
+        "2",
+        **keywords,
+    ).stdout
     assert "out of total" in resumed and "out of total 11" not in resumed
     assert_same_outputs(repository, "killed")
 
@@ -115,14 +160,28 @@ def test_bps_gives_the_tables_of_pipetask(repository, tmp_path):
         "clusterAlgorithm: lsst.ctrl.bps.quantum_clustering_funcs.dimension_clustering\n"
         "cluster: {patches: {pipetasks: anacalMeasure, dimensions: 'skymap, tract'}}\n"
     )
-    command("bps", "submit", "submit.yaml", "-b", repository, "-i", "coadds", "-o", "bps", cwd=tmp_path, timeout=600)
+    command(
+        "bps",
+        "submit",
+        "submit.yaml",
+        "-b",
+        repository,
+        "-i",
+        "coadds",
+        "-o",
+        "bps",
+        cwd=tmp_path,
+        timeout=600,
+    )
     assert_same_outputs(repository, "bps")
 
 
 def test_the_local_site_keeps_to_loopback():
     from lsst.ctrl.bps import BpsConfig
 
-    site = pytest.importorskip("lsst.ctrl.bps.parsl").SiteConfig.from_config(BpsConfig(str(ROOT / "config/bps/local.yaml")))
+    site = pytest.importorskip("lsst.ctrl.bps.parsl").SiteConfig.from_config(
+        BpsConfig(str(ROOT / "config/bps/local.yaml"))
+    )
     config = site.get_parsl_config()
     assert [executor.all_addresses for executor in config.executors] == [{"127.0.0.1"}]
     assert config.monitoring is None and not config.usage_tracking
@@ -134,7 +193,9 @@ def test_stars_forced_positions_and_the_export(repository, field):
     ra, dec = field["i"].wcs.pixel_to_world_values([100.5, 200.0], [150.0, 60.25])
     with open_repository(repository) as butler:
         for name in ("bright_stars", "object"):
-            butler.registry.registerDatasetType(DatasetType(name, ["tract"], "ArrowAstropy", universe=butler.dimensions))
+            butler.registry.registerDatasetType(
+                DatasetType(name, ["tract"], "ArrowAstropy", universe=butler.dimensions)
+            )
         absent = pipetask(repository, *patch, *stars, output="absent", check=False)
         assert absent.returncode and "bright_stars" in absent.stdout
         place = {"skymap": "test", "tract": 0, "run": "coadds"}
@@ -149,8 +210,26 @@ def test_stars_forced_positions_and_the_export(repository, field):
     pipetask(repository, *patch, pipeline="txpipe.yaml", output="txpipe")
     export = get_all(repository, "anacal_txpipe", "txpipe")["test", 0]
     # What TXIngestAnacal.setup_input asks for, but for the photometric redshifts.
-    wanted = {"ra", "dec", "mask_value", "wsel", "esq", "lsst_i_s2n_fpfs1", "lsst_r_mag_gauss2", "lsst_r_mag_gauss2_err"}
+    wanted = {
+        "ra",
+        "dec",
+        "mask_value",
+        "wsel",
+        "esq",
+        "lsst_i_s2n_fpfs1",
+        "lsst_r_mag_gauss2",
+        "lsst_r_mag_gauss2_err",
+    }
     wanted |= {f"fpfs_{name}" for name in ("e1", "e2", "m00", "m20")}
-    slopes = ("dwsel", "desq", "fpfs_de1", "fpfs_de2", "fpfs_dm00", "fpfs_dm20", "lsst_i_ds2n_fpfs1", "lsst_r_dmag_gauss2")
+    slopes = (
+        "dwsel",
+        "desq",
+        "fpfs_de1",
+        "fpfs_de2",
+        "fpfs_dm00",
+        "fpfs_dm20",
+        "lsst_i_ds2n_fpfs1",
+        "lsst_r_dmag_gauss2",
+    )
     wanted |= {f"{name}_dg{j}" for name in (*slopes, "lsst_r_dmag_gauss2_err") for j in (1, 2)}
     assert wanted <= set(export.colnames) and len(export) > 50

@@ -7,7 +7,15 @@ import pytest
 from astropy.table import Table
 from helpers import ROOT
 
-from lsst.meas.anacal import ModeCatalog, estimate_shear, evaluate, get_estimator, measure, noise_bias, response
+from lsst.meas.anacal import (
+    ModeCatalog,
+    estimate_shear,
+    evaluate,
+    get_estimator,
+    measure,
+    noise_bias,
+    response,
+)
 
 
 @pytest.fixture(scope="module")
@@ -44,11 +52,16 @@ def test_detection_finds_every_weighted_peak(reference):
 def theirs(reference, forced):
     """Their 31 modes as a catalog, with the shapelets' responses as they have them: without m44."""
     unit = dict(zip(reference["mode_names"], np.eye(31), strict=True))
-    rows = unit | {"m22c_g1": (unit["m00"] - unit["m40"]) / 2**0.5, "m22s_g2": (unit["m00"] - unit["m40"]) / 2**0.5}
+    rows = unit | {
+        "m22c_g1": (unit["m00"] - unit["m40"]) / 2**0.5,
+        "m22s_g2": (unit["m00"] - unit["m40"]) / 2**0.5,
+    }
     for part, g in (("c", "g1"), ("s", "g2")):
         rows |= {f"m00_{g}": -(2**0.5) * unit[f"m22{part}"], f"m20_{g}": -(6**0.5) * unit[f"m42{part}"]}
     matrix = np.array([rows.get(name, np.zeros(31)) for name in forced.names])
-    modes = Table(dict(forced.modes.columns) | dict(zip(forced.names, matrix @ reference["modes"].T, strict=True)))
+    modes = Table(
+        dict(forced.modes.columns) | dict(zip(forced.names, matrix @ reference["modes"].T, strict=True))
+    )
     noise = forced.noise.copy()
     noise["covariance"] = np.tile(matrix @ reference["covariance"] @ matrix.T, (len(noise), 1, 1))
     return ModeCatalog(modes, noise)

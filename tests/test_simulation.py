@@ -21,7 +21,11 @@ def with_galsim(galaxies, shape, g1=0.0):
         disk = galsim.Exponential(half_light_radius=1).transform(*galaxies.disk[i].ravel())
         bulge = bulge_profile().transform(*galaxies.bulge[i].ravel())
         fraction = galaxies.bulge_fraction[i]
-        parts.append((disk.withFlux(flux * (1 - fraction)) + bulge.withFlux(flux * fraction)).shift(*galaxies.position[i]))
+        parts.append(
+            (disk.withFlux(flux * (1 - fraction)) + bulge.withFlux(flux * fraction)).shift(
+                *galaxies.position[i]
+            )
+        )
     scene = galsim.Add(parts).transform(1 + g1, 0, 0, 1 - g1).withFlux(band_flux(galaxies).sum())
     # drawKImage has one step for both axes, so an oblong period is drawn as a square and stretched back.
     ny, nx = shape
@@ -65,8 +69,16 @@ def test_model_population_resembles_catsim(rng):
         disk = galaxies.disk[(i > 24) & (i < 26) & (galaxies.bulge_fraction < 1)]
         g = np.hypot(disk[:, 0, 0] - disk[:, 1, 1], 2 * disk[:, 0, 1]) / np.trace(disk, axis1=1, axis2=2)
         radius = np.median(np.sqrt(np.linalg.det(disk)))
-        return np.sum(i < 24), np.sum(i < 26), radius, np.sqrt(np.mean(g**2)), np.median(band_flux(galaxies)[i < 26])
+        return (
+            np.sum(i < 24),
+            np.sum(i < 26),
+            radius,
+            np.sqrt(np.mean(g**2)),
+            np.median(band_flux(galaxies)[i < 26]),
+        )
 
-    model, catsim = (draw_galaxies(rng, width=900, height=900, catsim=c) for c in ("", str(shared("catsim_sample.fits"))))
+    model, catsim = (
+        draw_galaxies(rng, width=900, height=900, catsim=c) for c in ("", str(shared("catsim_sample.fits")))
+    )
     assert len(model) == pytest.approx(230 * 15**2, rel=0.02)
     np.testing.assert_allclose(summary(model), summary(catsim), rtol=0.1)

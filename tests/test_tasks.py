@@ -10,7 +10,19 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from helpers import ROOT, TERMS, as_coadd, configured, draw, handle, handles, measure_task, ring, shared, shear_task
+from helpers import (
+    ROOT,
+    TERMS,
+    as_coadd,
+    configured,
+    draw,
+    handle,
+    handles,
+    measure_task,
+    ring,
+    shared,
+    shear_task,
+)
 from lsst.images import Image
 from lsst.images.fields import ChebyshevField
 from lsst.images.serialization import read_archive
@@ -61,13 +73,19 @@ def test_tables(measured):
         assert set(table["format_version"]) == {1}
     objects, shear = result.objects, result.shear
     assert len(set(objects["id"])) == len(objects) > 500
-    assert [tuple(r) for r in shear["estimator", "sample"]] == [(e, s) for e in ("paper", "exact") for s in ("all", "red")]
+    assert [tuple(r) for r in shear["estimator", "sample"]] == [
+        (e, s) for e in ("paper", "exact") for s in ("all", "red")
+    ]
     for row, prefix in zip(shear, ("paper", "paper_red", "exact", "exact_red"), strict=True):
         sums = [objects[f"{prefix}_{term}"].sum(dtype=float) for term in TERMS]
-        np.testing.assert_allclose(np.linalg.solve(np.reshape(sums[2:], (2, 2)), sums[:2]), [row["g1"], row["g2"]], atol=1e-6)
+        np.testing.assert_allclose(
+            np.linalg.solve(np.reshape(sums[2:], (2, 2)), sums[:2]), [row["g1"], row["g2"]], atol=1e-6
+        )
     # This WCS has +x West and +y North, so the sky frame is the pixel frame.
     direct = estimate_shear(ModeCatalog(measured.modes, measured.noise), "exact", jackknife_size=150)
-    np.testing.assert_allclose(list(shear["g1", "g2", "g1_err"][2]), [direct.g1, direct.g2, direct.g1_err], atol=1e-5)
+    np.testing.assert_allclose(
+        list(shear["g1", "g2", "g1_err"][2]), [direct.g1, direct.g2, direct.g1_err], atol=1e-5
+    )
     assert np.isinf(objects["g_flux_err"]).all() and not objects["g_flux"].any()
     assert not shear["tract_overlaps_removed"].any()
 
@@ -81,7 +99,12 @@ def sky_ring(wcs, g):
 
 @pytest.mark.parametrize(
     "ra, dec, rotation, mirrored, distortion",
-    [(0.0, 0.0, 30, False, 0), (359.999, -85.0, 110, True, 0), (40.0, 89.5, 0, False, 0), (10.0, 10.0, 20, True, 0.01)],
+    [
+        (0.0, 0.0, 30, False, 0),
+        (359.999, -85.0, 110, True, 0),
+        (40.0, 89.5, 0, False, 0),
+        (10.0, 10.0, 20, True, 0.01),
+    ],
 )
 def test_shear_is_in_the_sky_frame(ra, dec, rotation, mirrored, distortion):
     wcs = tangent_wcs(ra, dec, x=149, y=37, scale=0.2, rotation=rotation, mirrored=mirrored)
@@ -90,7 +113,12 @@ def test_shear_is_in_the_sky_frame(ra, dec, rotation, mirrored, distortion):
     measured = measure_task(sky_ring(wcs, g), noise_from="variance")[1]
     result = shear_task(measured)
     objects = result.objects
-    assert wcs.pixel_to_world(objects["x"], objects["y"]).separation(SkyCoord(objects["ra"], objects["dec"])).max() < 1 * u.mas
+    assert (
+        wcs.pixel_to_world(objects["x"], objects["y"])
+        .separation(SkyCoord(objects["ra"], objects["dec"]))
+        .max()
+        < 1 * u.mas
+    )
     # Near the pole, North turns along the row; each galaxy's shape must turn with it.
     middle = wcs.pixel_to_world(149, 37)
     places = SkyCoord(objects["ra"], objects["dec"])
@@ -117,8 +145,25 @@ def test_bands_must_share_a_wcs(field):
 
 def test_two_cores_give_the_same_tables(field):
     one, two = (measure_task(field, added_noise=True, arguments={"cores": n})[1] for n in (1, 2))
-    assert np.array_equal(one.modes, two.modes) and np.array_equal(one.noise["covariance"], two.noise["covariance"])
-    assert not np.array_equal(one.modes["m00"][:5], measure_task(field, added_noise=True, seed=1)[1].modes["m00"][:5])
+    assert np.array_equal(one.modes, two.modes) and np.array_equal(
+        one.noise["covariance"], two.noise["covariance"]
+    )
+    assert not np.array_equal(
+        one.modes["m00"][:5], measure_task(field, added_noise=True, seed=1)[1].modes["m00"][:5]
+    )
+
+
+def test_a_worker_s_warnings_and_errors_come_back(field, caplog):
+    image = field["i"].image.copy()
+    image[100, 100] = np.nan
+    measure_task(field | {"i": dataclasses.replace(field["i"], image=image)}, arguments={"cores": 2})
+    assert "Band i: 1 unmasked pixels" in caplog.text
+    with pytest.raises(InputError, match="Band i has no noise"):
+        measure_task(
+            field | {"i": dataclasses.replace(field["i"], noise=None)},
+            noise_from="realization",
+            arguments={"cores": 2},
+        )
 
 
 def test_a_failed_cell_is_counted_and_the_rest_goes_on(field, caplog):
@@ -149,8 +194,13 @@ def test_an_empty_patch_is_no_work_and_a_blank_one_is_an_empty_table(field, meas
 def test_a_wrong_variance_plane_is_overruled_and_reported(field, measured, caplog):
     wrong = {band: dataclasses.replace(m, variance=3 * m.variance) for band, m in field.items()}
     task, result = measure_task(wrong)
-    assert task.metadata["i_noise_ratio"] == pytest.approx(1 / 3, rel=0.03) and "times the variance plane" in caplog.text
-    np.testing.assert_allclose(result.noise["covariance"][:, 0, 0], measured.noise["covariance"][:, 0, 0], rtol=1e-4)
+    assert (
+        task.metadata["i_noise_ratio"] == pytest.approx(1 / 3, rel=0.03)
+        and "times the variance plane" in caplog.text
+    )
+    np.testing.assert_allclose(
+        result.noise["covariance"][:, 0, 0], measured.noise["covariance"][:, 0, 0], rtol=1e-4
+    )
     assert measure_task(changed(field, noise=None))[0].metadata["i_noise_source"] == "blank"
     with pytest.raises(InputError, match="no noise realization"):
         measure_task(changed(field, noise=None), noise_from="realization")
@@ -171,12 +221,16 @@ def test_star_masks(field):
     task = configured(tasks.AnacalMeasureTask)
     task.config.stars.update(enabled=True, format="table", flux_column="flux")
     ra, dec = field["i"].wcs.pixel_to_world_values([300, 100], [200, 100])
-    table = Table({"ra": [*ra, 330], "dec": [*dec, -2], "flux": [10 ** (0.4 * (31.4 - m)) for m in (16, 19, 10)]})
+    table = Table(
+        {"ra": [*ra, 330], "dec": [*dec, -2], "flux": [10 ** (0.4 * (31.4 - m)) for m in (16, 19, 10)]}
+    )
     coadds = {"i": as_coadd(field["i"])}
     modes = task.run(coadds, data_id=DATA_ID, stars=star_circles([table], task.config.stars)).modes
     distance, starred = np.hypot(modes["x"] - 300, modes["y"] - 200), modes["flags"] & Flag.STAR != 0
     radius = 4 * 10**0.3 / 0.2 + 8
-    assert starred.any() and starred[distance < radius + 11].all() and not starred[distance > radius + 18].any()
+    assert (
+        starred.any() and starred[distance < radius + 11].all() and not starred[distance > radius + 18].any()
+    )
     with pytest.raises(TypeError, match="stars"):
         task.run(coadds, data_id=DATA_ID)
     for catalogs in ([], [table["ra", "dec"]]):
@@ -213,7 +267,9 @@ def test_units_and_background(field):
     coadd.backgrounds.add("object", level, is_subtracted=True)
     np.testing.assert_allclose(from_cell_coadd(coadd).image, field["i"].image + 0.25, atol=1e-3)
     np.testing.assert_array_equal(from_cell_coadd(coadd, restore_background=False).image, field["i"].image)
-    rebuilt = functools.partial(type(coadd), mask=coadd.mask, psf=coadd.psf, sky_projection=coadd.sky_projection)
+    rebuilt = functools.partial(
+        type(coadd), mask=coadd.mask, psf=coadd.psf, sky_projection=coadd.sky_projection
+    )
     micro = from_cell_coadd(rebuilt(Image(coadd.image.array, bbox=coadd.bbox, unit=u.uJy)))
     np.testing.assert_allclose(micro.image, 1000 * field["i"].image, rtol=1e-6)
     with pytest.raises(InputError, match="nJy"):
@@ -229,7 +285,11 @@ def test_a_real_dp2_coadd_is_understood():
 
 
 def test_own_estimator_and_parameters_from_config(measured):
-    fields = {"estimators": ["mine"], "custom": {"mine": f"{__name__}.MINE"}, "parameters": {"mine.snr": 20.0}}
+    fields = {
+        "estimators": ["mine"],
+        "custom": {"mine": f"{__name__}.MINE"},
+        "parameters": {"mine.snr": 20.0},
+    }
     expected = estimate_shear(ModeCatalog(measured.modes, measured.noise), MINE.with_parameters(snr=20))
     assert shear_task(measured, **fields).shear["g1"][0] == pytest.approx(expected.g1, abs=1e-5)
 
@@ -264,11 +324,13 @@ def test_mismatches_are_caught_before_any_pixel_is_read(label, fields, cause):
 
 @pytest.mark.parametrize("name", sorted({p.name for p in (ROOT / "pipelines").iterdir()} - {"drp.yaml"}))
 def test_shipped_pipelines_build(name):
-    assert {"anacalMeasure", "anacalShear"} <= Pipeline.from_uri(ROOT / "pipelines" / name).to_graph().tasks.keys()
+    assert {"anacalMeasure", "anacalShear"} <= Pipeline.from_uri(
+        ROOT / "pipelines" / name
+    ).to_graph().tasks.keys()
 
 
 def test_drp_pipeline_adds_a_step(tmp_path, monkeypatch):
-    """drp_pipe's own tasks need the stack, so this imports a pipeline with its layout and one of our tasks."""
+    """drp_pipe's own tasks need the stack, so this imports a small pipeline with its layout."""
     (tmp_path / "pipelines/LSSTCam").mkdir(parents=True)
     (tmp_path / "pipelines/LSSTCam/DRP.yaml").write_text(
         "description: DRP\ntasks: {other: lsst.meas.anacal.tasks.AnacalMapTask}\n"
@@ -300,12 +362,16 @@ def test_survey_adds_tracts(measured, field, caplog):
         np.testing.assert_allclose(survey[name], together[name], rtol=1e-9)
     assert (survey["g1_err"] < tracts[0].get()["g1_err"]).all() and "overlaps were not removed" in caplog.text
     with pytest.raises(InputError, match="different estimators"):
-        configured(tasks.AnacalSurveyTask).run([tracts[0], handle(shear_task(other, estimators=["exact"]).shear, tract=5)])
+        configured(tasks.AnacalSurveyTask).run(
+            [tracts[0], handle(shear_task(other, estimators=["exact"]).shear, tract=5)]
+        )
 
 
 def test_patches_measured_differently_are_refused(measured, field):
     with pytest.raises(InputError, match="sigma_h"):
-        configured(tasks.AnacalShearTask).run(*handles([measured, measure_task(field, sigma_h=0.6)[1]]), tract=0)
+        configured(tasks.AnacalShearTask).run(
+            *handles([measured, measure_task(field, sigma_h=0.6)[1]]), tract=0
+        )
 
 
 def test_a_later_format_is_refused(measured):

@@ -52,10 +52,15 @@ def test_shear_is_recovered_end_to_end(tmp_path):
 
 def test_leaving_out_the_selection_response_fails(tmp_path):
     found = results(PRESETS["samples"], 4, tmp_path)
-    assert abs(found["bright"]["m"].value) < 0.006 and found["bright without selection response"]["m"].value < -0.02
+    assert (
+        abs(found["bright"]["m"].value) < 0.006
+        and found["bright without selection response"]["m"].value < -0.02
+    )
 
 
-@pytest.mark.parametrize("name", ["noise", "shear", "additive", "real-noise", "artifacts", "samples", "added-noise", "orders"])
+@pytest.mark.parametrize(
+    "name", ["noise", "shear", "additive", "real-noise", "artifacts", "samples", "added-noise", "orders"]
+)
 def test_stored_campaigns_are_of_this_code(name):
     """A change that moves these sums outdates the manual's figures: run the campaigns again."""
     stored = Campaign(name, PRESETS[name], STORED).read()
@@ -64,7 +69,17 @@ def test_stored_campaigns_are_of_this_code(name):
 
 
 def test_a_campaign_resumes_in_parallel_to_the_same_sums(tmp_path):
-    options = ["validate", "mine", "--trial", "noise", "--estimator", "original", "--seeing", 0.7, "--directory"]
+    options = [
+        "validate",
+        "mine",
+        "--trial",
+        "noise",
+        "--estimator",
+        "original",
+        "--seeing",
+        0.7,
+        "--directory",
+    ]
     assert "m = " in invoke(*options, tmp_path / "a", "--scenes", 3).output
     assert "mine: 1 scenes" in invoke(*options, tmp_path / "b", "--minutes", 0).output
     with (tmp_path / "b/mine.csv").open("a") as stream:
@@ -83,13 +98,27 @@ def test_the_training_scenes_cannot_be_reported_on(tmp_path):
 @pytest.mark.parametrize("method", ["gradient", "nelder-mead"])
 def test_optimize_writes_an_override(tmp_path, method):
     output = tmp_path / "best.py"
-    options = ["--fit", "alpha", "--set", "alpha=0.2", "--scenes", 2, "--test-scenes", 2, "--steps", 12, "--no-guards"]
+    options = [
+        "--fit",
+        "alpha",
+        "--set",
+        "alpha=0.2",
+        "--scenes",
+        2,
+        "--test-scenes",
+        2,
+        "--steps",
+        12,
+        "--no-guards",
+    ]
     done = invoke("optimize", f"{__name__}.CHEAP", *options, "--method", method, "--output", output)
     assert done.exit_code == 0 and "held-out" in done.output, done.output
     config = AnacalShearConfig()
     config.load(str(output))
     config.validate()
-    assert config.estimators[-1] == "cheap" and 0.6 < config.build_estimator("cheap").parameters["alpha"] < 1.4
+    assert (
+        config.estimators[-1] == "cheap" and 0.6 < config.build_estimator("cheap").parameters["alpha"] < 1.4
+    )
 
 
 CHEAP = get_estimator("paper").with_correction("exact")
@@ -98,4 +127,6 @@ CHEAP = get_estimator("paper").with_correction("exact")
 def test_figures_are_drawn_from_the_stored_sums(tmp_path):
     assert invoke("figures", "--directory", STORED, "--output", tmp_path).exit_code == 0
     assert {p.name for p in tmp_path.iterdir()} <= {p.name for p in (ROOT / "doc/figures").iterdir()}
-    assert len(list(tmp_path.iterdir())) == 4 and np.all([p.stat().st_size > 10_000 for p in tmp_path.iterdir()])
+    assert len(list(tmp_path.iterdir())) == 4 and np.all(
+        [p.stat().st_size > 10_000 for p in tmp_path.iterdir()]
+    )

@@ -101,8 +101,8 @@ def convergence_map(
     x, y = wcs.project(sources.ra, sources.dec).T
     if not np.hypot(x, y).max() * step < 60 * MAX_RADIUS or max(np.ptp(x), np.ptp(y)) > MAX_GRID:
         raise InputError(
-            f"A convergence map reaches at most {MAX_RADIUS} degrees from its middle and {MAX_GRID // 3} smoothing "
-            "lengths across. Use fewer tracts or more smoothing."
+            f"A convergence map reaches at most {MAX_RADIUS} degrees from its middle and {MAX_GRID // 3} "
+            "smoothing lengths across. Use fewer tracts or more smoothing."
         )
     # North is along the grid's y axis only in the middle.
     we = np.einsum("nji,nj->ni", Frame.from_jacobian(wcs.linearize(x, y)[2]).turn, sources.terms[:, :2])
@@ -136,5 +136,8 @@ def convergence_map(
         ),
     ]
     return make_table(
-        columns, width=(shear.shape[1], "", "Points in each row of the grid"), smoothing=(smoothing, "arcmin", "Standard deviation of the smoothing"), **selection(estimator, sample)
+        columns,
+        width=(shear.shape[1], "", "Points in each row of the grid"),
+        smoothing=(smoothing, "arcmin", "Standard deviation of the smoothing"),
+        **selection(estimator, sample),
     )

@@ -17,6 +17,8 @@ from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
 
 BINS = 5
+# A PSF property that varies by less than this gets a single bin.
+CONSTANT = 1e-4
 SNR_EDGES = (10, 17, 30, 70)
 LABELS = {
     "psf_e1": "PSF e1",
@@ -77,8 +79,9 @@ class NullTests:
             rows = np.concatenate(parts)
             rows = rows[rows[:, 6] > 0]
             groups = [rows]
-            if quantity in _PSF:
-                groups = np.array_split(rows[np.argsort(rows[:, 7] / rows[:, 6], kind="stable")], BINS)
+            means = rows[:, 7] / rows[:, 6]
+            if quantity in _PSF and len(rows) and np.ptp(means) > CONSTANT:
+                groups = np.array_split(rows[np.argsort(means, kind="stable")], BINS)
             yield from ((quantity, group) for group in groups if len(group))
 
     def table(self) -> Table:

@@ -43,7 +43,9 @@ def plot_field(images: Sequence[np.ndarray], objects: Table, side: int = 450) ->
 
 def plot_maps(convergence: Table) -> Figure:
     """Show the smoothed shear and its E and B convergence, with North up and East to the left."""
-    grids = {name: np.reshape(convergence[name], (-1, convergence["width"][0])) for name in convergence.colnames}
+    grids = {
+        name: np.reshape(convergence[name], (-1, convergence["width"][0])) for name in convergence.colnames
+    }
     west, north, covered = grids["west"], grids["north"], grids["coverage"] > 0.25
     figure = Figure(figsize=(14, 4.8), layout="constrained")
     panels = figure.subplots(1, 3, sharex=True, sharey=True)
@@ -54,7 +56,8 @@ def plot_maps(convergence: Table) -> Figure:
     spacing = stride * convergence["smoothing"][0] / 3
     panels[0].quiver(
         *(a[every] for a in (west, north, sticks.real, sticks.imag)),
-        pivot="middle", headwidth=0, headlength=0, headaxislength=0, scale_units="x", scale=longest / (1.3 * spacing),
+        pivot="middle", headwidth=0, headlength=0, headaxislength=0,
+        scale_units="x", scale=longest / (1.3 * spacing),
     )  # fmt: skip
     panels[0].set(title=f"Shear (longest stick {longest:.3f})", ylabel="North (arcmin)")
     limit = max(np.abs(grids[name][covered]).max() for name in ("kappa_e", "kappa_b"))
@@ -86,8 +89,10 @@ def plot_null_tests(table: Table) -> Figure:
             axes.errorbar(rows["mean"], rows[name], rows[f"{name}_err"], fmt=marker, capsize=3, label=name)
         axes.axhline(0, color="grey", lw=0.8)
         axes.set(xlabel=label, xscale="log" if quantity == "snr" and len(rows) else "linear")
-        if len(rows) and np.ptp(rows["mean"]) < 1e-4:
-            axes.set(xlim=(rows["mean"][0] - 0.01, rows["mean"][0] + 0.01), title="the same in every cell")
+        if quantity != "snr":
+            axes.locator_params("x", nbins=5)
+        if len(rows) == 1:
+            axes.set(xlim=(rows["mean"][0] - 0.01, rows["mean"][0] + 0.01), title="does not vary")
     for axes in panels[:, 0]:
         axes.set_ylabel("mean shear")
     panels[0, 0].legend()

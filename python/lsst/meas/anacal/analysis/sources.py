@@ -45,7 +45,7 @@ class Sources:
         return (self.terms[:, 2] + self.terms[:, 5]) / 2
 
     def merged(self) -> Sources:
-        """Add up the pixels of each peak. Sums are unchanged, and rows become independent, as errors assume."""
+        """Add up the pixels of each peak. Sums stay, and rows become independent, as errors assume."""
         vectors = unit_vectors(self.ra, self.dec)
         pairs = scipy.spatial.KDTree(vectors).query_pairs(
             LINKING_LENGTH / ARCSEC_PER_RADIAN, output_type="ndarray"
@@ -59,11 +59,14 @@ def check_range(smallest: float, largest: float, bins: int) -> None:
     """Refuse separations, in arcmin, that cannot be binned."""
     if not (LINKING_LENGTH / 60 < smallest < largest < math.inf and bins >= 1):
         raise InputError(
-            f"Separations need {LINKING_LENGTH / 60:.4f} < min_sep < max_sep, in arcmin, and at least one bin; "
-            f"got {smallest}, {largest} and {bins}."
+            f"Separations need {LINKING_LENGTH / 60:.4f} < min_sep < max_sep, in arcmin, and at least one "
+            f"bin; got {smallest}, {largest} and {bins}."
         )
 
 
 def selection(estimator: str, sample: str) -> dict[str, tuple[str, str, str]]:
     """Make the constants that say which columns a result came from."""
-    return {"estimator": (estimator, "", "Name of the estimator"), "sample": (sample, "", "Name of the sample")}
+    return {
+        "estimator": (estimator, "", "Name of the estimator"),
+        "sample": (sample, "", "Name of the sample"),
+    }

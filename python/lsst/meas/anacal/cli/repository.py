@@ -40,7 +40,8 @@ def ingest(repository: Path, bands: str, skymap: str, tract: int, collection: st
     with open_repository(repository) as butler:
         count = put_tract(butler, mosaics, skymap=skymap, tract=tract, collection=collection)
     click.echo(
-        f"Stored {count} patch{'es' * (count > 1)} in {', '.join(names)}, as tract {tract} of skymap {skymap!r}. To measure:"
+        f"Stored {count} patch{'es' * (count > 1)} in {', '.join(names)}, as tract {tract} of skymap "
+        f"{skymap!r}. To measure:"
     )
     default = set(names) & set(AnacalMeasureConfig().bands)
     options = [] if default else ["-c", f"anacalMeasure:bands={names}"]
@@ -69,11 +70,10 @@ def show(repository: str, collection: str) -> None:
             ) from error
         for ref in refs:
             table = butler.get(ref)
-            failed = (
-                f", failed patches {table['failed_patches'][0]}" if table["failed_patches"][0] else ""
-            )
+            failed = f", failed patches {table['failed_patches'][0]}" if table["failed_patches"][0] else ""
             click.echo(
-                f"Tract {ref.dataId['tract']} of {ref.dataId['skymap']}: {table['area'][0]:.3g} square arcmin{failed}"
+                f"Tract {ref.dataId['tract']} of {ref.dataId['skymap']}: {table['area'][0]:.3g} square "
+                f"arcmin{failed}"
             )
             for row in table:
                 click.echo(f"  {describe(row)}")

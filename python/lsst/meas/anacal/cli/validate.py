@@ -79,8 +79,8 @@ def validate(
 ) -> None:
     """Measure m, c and n_eff on simulated skies.
 
-    NAMES are built-in campaigns, or with --trial your own. With neither --scenes nor --minutes, report what is
-    stored. With no name, list the built-in campaigns.
+    NAMES are built-in campaigns, or with --trial your own. With neither --scenes nor --minutes, report
+    what is stored. With no name, list the built-in campaigns.
     """
     from tqdm import tqdm
 
@@ -92,7 +92,8 @@ def validate(
             raise click.UsageError(f"Name a campaign: one of {', '.join(PRESETS)}, or with --trial your own.")
         for name, experiment in PRESETS.items():
             click.echo(
-                f"{name:<14}{experiment.trial} trial, {len(Campaign(name, experiment, directory).read()['scene'])} scenes stored"
+                f"{name:<14}{experiment.trial} trial, "
+                f"{len(Campaign(name, experiment, directory).read()['scene'])} scenes stored"
             )
     if trial is None and (unknown := [name for name in names if name not in PRESETS]):
         raise click.UsageError(

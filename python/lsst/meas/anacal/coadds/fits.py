@@ -57,7 +57,8 @@ class FitsSource:
             cube = np.asarray(main.data, np.float32).reshape(-1, *main.shape[-2:])
             if len(cube) != len(bands) or len(set(bands)) != len(bands):
                 raise InputError(
-                    f"{self.image} holds {len(cube)} planes, so it needs as many distinct bands, not {list(bands)}."
+                    f"{self.image} holds {len(cube)} planes, so it needs as many distinct bands, not "
+                    f"{list(bands)}."
                 )
             wcs, scale = self._wcs(main, hdus), self._njy_per_count(main.header, hdus)
             variance = _part(self.variance, hdus, "VARIANCE", len(cube))

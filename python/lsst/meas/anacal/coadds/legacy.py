@@ -66,7 +66,9 @@ def from_multiple_cell_coadd(coadd: Any, tract_info: Any, patch: int) -> Coadd:
         stamps[index.y, index.x] = cell.psf_image.array, Box(0, 0, nx, ny).shifted(x=-(nx // 2), y=-(ny // 2))
     stitched = coadd.stitch(grid.bbox)
     noise = stitched.noise_realizations[0].array if stitched.noise_realizations else None
-    return _describe(layout, _box(stitched.bbox), stitched, noise, _centred(stamps, layout), coadd.wcs, tract_info)
+    return _describe(
+        layout, _box(stitched.bbox), stitched, noise, _centred(stamps, layout), coadd.wcs, tract_info
+    )
 
 
 def _describe(

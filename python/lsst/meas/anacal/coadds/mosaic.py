@@ -38,9 +38,9 @@ class Mosaic:
 
     def __post_init__(self) -> None:
         for name, plane in {"variance": self.variance, "noise": self.noise, **self.masks}.items():
-            if np.ndim(plane) and np.shape(plane) != self.image.shape:
+            if isinstance(plane, np.ndarray) and plane.ndim and plane.shape != self.image.shape:
                 raise InputError(
-                    f"The {name} plane has shape {np.shape(plane)}, but the image has {self.image.shape}."
+                    f"The {name} plane has shape {plane.shape}, but the image has {self.image.shape}."
                 )
 
 

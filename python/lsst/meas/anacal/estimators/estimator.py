@@ -85,7 +85,7 @@ class Estimator:
         return dataclasses.replace(self, correction=correction)
 
     def times(self, weight: Callable[..., Any]) -> Estimator:
-        """Give this estimator on a sample: ``weight`` is a smooth function that is 1 inside it and 0 outside."""
+        """Give this estimator on a sample: ``weight`` goes smoothly from 0 outside it to 1 inside."""
         return dataclasses.replace(self, weight=(*self.factors, weight))
 
     def weighted_ellipticity(self, q: Modes) -> jax.Array:
@@ -94,7 +94,7 @@ class Estimator:
 
     @property
     def formula(self) -> Formula:
-        """This estimator without the values of its parameters."""
+        """The estimator without the values of its parameters."""
         return Formula(self.ellipticity, self.factors, self.correction)
 
 

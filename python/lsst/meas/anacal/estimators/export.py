@@ -37,8 +37,8 @@ def export_txpipe(catalog: ModeCatalog, estimator: str | Estimator = "exact") ->
     """
     if not catalog.added_noise:
         raise EstimatorError(
-            "The export needs a catalog measured with added noise. Without it the responses of single objects "
-            "carry noise bias, and so would any shear made from them."
+            "The export needs a catalog measured with added noise. Without it the responses of single "
+            "objects carry noise bias, and so would any shear made from them."
         )
     estimator = get_estimator(estimator)
     modes = catalog.modes

@@ -127,7 +127,7 @@ def curvature(f: Observable, q: Modes, matrices: Matrices) -> jax.Array:
 def product_curvature(factors: Sequence[Observable], q: Modes, matrices: Matrices) -> jax.Array:
     """Give the `curvature` of a product, of which all but the last factor are scalars.
 
-    By the product rule each factor needs a Hessian over its own few modes only, which is several times faster.
+    By the product rule each factor needs a Hessian over its own few modes only, which is much faster.
     """
     a = _jet(factors[0], q, matrices)
     for factor in factors[1:]:

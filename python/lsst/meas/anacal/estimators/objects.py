@@ -14,8 +14,8 @@ from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
 from .estimator import Estimator, Formula
 from .program import Parameters, Program
-from .support import check_support
 from .summary import TERM_DOCS
+from .support import check_support
 from .view import Modes, Observable
 
 type Method = Callable[[Formula, Modes, Parameters], Any]
@@ -50,8 +50,8 @@ def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
     if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1) | ~np.isfinite(weight))).size:
         x, y = catalog.modes["x", "y"][bad[0]]
         raise EstimatorError(
-            f"The estimator or a derivative of it is not finite for {bad.size} objects, the first at x={x}, y={y}. "
-            "Dropping them would bias the shear: make it finite wherever its weight is not zero."
+            f"The estimator or a derivative of it is not finite for {bad.size} objects, the first at x={x}, "
+            f"y={y}. Dropping them would bias the shear: make it finite wherever its weight is not zero."
         )
     return ObjectTerms(weight, values, float(correction.sum()))
 
@@ -59,7 +59,7 @@ def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
 def object_weights(estimator: Estimator, catalog: ModeCatalog) -> np.ndarray:
     """Compute every object's weight, after checking its support.
 
-    The weight is zero in cells that lack a band which the estimator reads. That is a cut on position, and safe.
+    The weight is zero in cells that lack a band which the estimator reads. A cut on position is safe.
     """
     program = _program(Formula.weight, estimator, catalog.names)
     check_support(program, estimator.parameters, catalog)

@@ -170,7 +170,7 @@ class Program:
         # The branch that a `where` discards may divide by zero, which JAX allows; callers check the results.
         with double_precision(), np.errstate(all="ignore"):
             store = self._constants | {
-                self._covariance_slot: np.ascontiguousarray(covariance.transpose(1, 2, 0))
+                self._covariance_slot: np.ascontiguousarray(covariance.transpose(1, 2, 0), float)
             }
             for slot, name in enumerate(self._parameters, self._covariance_slot + 1):
                 store[slot] = np.asarray(parameters[name], float)[..., None]

@@ -83,8 +83,8 @@ def estimate_shear(
     sums = Sums.from_regions(sum_by(regions, terms.values)[1], catalog.area, terms.correction)
     if not sums.responds:
         raise NoSourcesError(
-            f"No source responds to shear: of {len(catalog)} candidates, {np.count_nonzero(terms.weight)} have "
-            f"weight, and {np.count_nonzero(terms.weight * modes['flags'])} of those are flagged."
+            f"No source responds to shear: of {len(catalog)} candidates, {np.count_nonzero(terms.weight)} "
+            f"have weight, and {np.count_nonzero(terms.weight * modes['flags'])} of those are flagged."
         )
     if sums.caution:
         warnings.warn(sums.caution, AnacalWarning, stacklevel=2)
@@ -94,4 +94,13 @@ def estimate_shear(
         column(name, v, "", doc) for (name, doc), v in zip(TERM_DOCS.items(), terms.values.T, strict=True)
     ]
     (g1, g2), (g1_err, g2_err) = sums.shear.tolist(), sums.error.tolist()
-    return ShearResult(g1, g2, g1_err, g2_err, sums.n_eff, sums.noise_sensitivity, sums.terms[2:].reshape(2, 2), make_table(columns))
+    return ShearResult(
+        g1,
+        g2,
+        g1_err,
+        g2_err,
+        sums.n_eff,
+        sums.noise_sensitivity,
+        sums.terms[2:].reshape(2, 2),
+        make_table(columns),
+    )

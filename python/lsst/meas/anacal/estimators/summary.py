@@ -63,7 +63,8 @@ class Sums:
             self.terms + other.terms,
             self.scatter + other.scatter,
             self.area + other.area,
-            self.regions + other.regions, self.correction + other.correction,
+            self.regions + other.regions,
+            self.correction + other.correction,
         )
 
     @property
@@ -92,13 +93,13 @@ class Sums:
 
     @property
     def caution(self) -> str:
-        """A warning if the shear leans hard on the noise model, and there is area enough to tell; else empty."""
+        """A warning if the shear leans hard on the noise model, given area enough to tell; else empty."""
         if abs(self.noise_sensitivity) < MAX_SENSITIVITY or self.area < 10:
             return ""
         return (
-            f"The noise correction is {abs(self.noise_sensitivity):.0%} of the response, so an error of 1% in the "
-            f"noise power would cause |m| = {abs(self.noise_sensitivity) / 100:.1e}. Raise sigma_h to about 0.65 "
-            "times the seeing, or widen the weight's steps."
+            f"The noise correction is {abs(self.noise_sensitivity):.0%} of the response, so an error of 1% "
+            f"in the noise power would cause |m| = {abs(self.noise_sensitivity) / 100:.1e}. Raise sigma_h "
+            "to about 0.65 times the seeing, or widen the weight's steps."
         )
 
     @property

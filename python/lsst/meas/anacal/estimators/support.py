@@ -50,14 +50,16 @@ def check_support(weight: Program, parameters: Parameters, catalog: ModeCatalog)
         (on_flux_cut, f"m00 is min_snr = {settings.min_snr} times its noise", "a lower min_snr"),
         (
             on_peak_cut,
-            f"a detection mode is at the cut of min_peak = {settings.min_peak} and peak_slack = {settings.peak_slack}",
+            f"a detection mode is at the cut of min_peak = {settings.min_peak} and peak_slack = "
+            f"{settings.peak_slack}",
             "a lower min_peak or a higher peak_slack",
         ),
     ):
         if reached > NEGLIGIBLE * largest:
             raise EstimatorError(
-                f"The weight's support reaches past the catalog's pre-selection: it is up to {reached:.2g} where "
-                f"{where}. That hard cut would bias the shear. Narrow the weight, or measure again with {cure}."
+                f"The weight's support reaches past the catalog's pre-selection: it is up to {reached:.2g} "
+                f"where {where}. That hard cut would bias the shear. Narrow the weight, or measure again "
+                f"with {cure}."
             )
 
 

@@ -1,4 +1,4 @@
-"""This project's own weights and ellipticities, whose parameters `meas-anacal optimize` fits.
+"""The project's own weights and ellipticities, whose parameters `meas-anacal optimize` fits.
 
 Any smooth function of the modes is unbiased under the exact correction, so fitting can change the precision
 of these estimators but cannot teach them a calibration.

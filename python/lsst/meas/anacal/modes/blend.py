@@ -62,10 +62,10 @@ def blend_bands(
 
     weights = np.divide(1, variance, out=np.zeros(status.shape), where=status == 0)
     weights /= np.where(weights.any(axis=0), weights.sum(axis=0), 1)
-    total = np.zeros((len(grid), count + 3 * len(bands), count + 3 * len(bands)))
+    total = np.zeros((len(grid), count + 3 * len(bands), count + 3 * len(bands)), np.float32)
     for row, (covariance, level) in unit_covariances.items():
-        own = covariance[inverse] * (level * (status[row] == 0))[:, None, None]
-        weight = weights[row][:, None, None]
+        own = covariance[inverse] * (level * (status[row] == 0)).astype(np.float32)[:, None, None]
+        weight = weights[row].astype(np.float32)[:, None, None]
         flux = slice(count + 3 * row, count + 3 * row + 3)
         total[:, :count, :count] += weight**2 * own
         total[:, flux, :count] = settings.flux_per_m00 * weight * own[:, FLUX_ROWS]

@@ -70,7 +70,9 @@ class ModeCatalog:
     @property
     def settings(self) -> Settings:
         """The scale and the pre-selection that it was measured with."""
-        return Settings(**{field.name: float(self.noise[field.name][0]) for field in dataclasses.fields(Settings)})
+        return Settings(
+            **{field.name: float(self.noise[field.name][0]) for field in dataclasses.fields(Settings)}
+        )
 
     @property
     def forced(self) -> bool:
@@ -96,7 +98,9 @@ class ModeCatalog:
 def build_catalog(engine: Engine, results: Sequence[CellResult], *, forced: bool) -> ModeCatalog:
     """Gather an engine's results into tables."""
     names = _mode_names(engine.bands)
-    constants = {name: (float(value), *_SETTING_DOCS[name]) for name, value in vars(engine.settings).items()} | {
+    constants = {
+        name: (float(value), *_SETTING_DOCS[name]) for name, value in vars(engine.settings).items()
+    } | {
         "forced": (forced, "", "Whether positions were given, not detected"),
         "added_noise": (engine.noise_seed is not None, "", "Whether noise turned by 90 degrees was added"),
     }
@@ -155,7 +159,10 @@ def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]
             "area", [r.pixels * (scale / 60) ** 2 for r in results], "arcmin2", "Area that raises no flag"
         ),
         column(
-            "covariance", blend.covariance, "", "Covariance of the modes, in their order and units in the modes table"
+            "covariance",
+            blend.covariance,
+            "",
+            "Covariance of the modes, in their order and units in the modes table",
         ),
     ]
     moments = np.zeros((len(grid), 3))
@@ -171,7 +178,12 @@ def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]
             column(
                 f"{name}_noise_power", level, "nJy2", "Pixel variance of white noise with the same effect"
             ),
-            column(f"{name}_noise_ratio", ratio, "", "Measured power over the variance plane; NaN if not measured"),
+            column(
+                f"{name}_noise_ratio",
+                ratio,
+                "",
+                "Measured power over the variance plane; NaN if not measured",
+            ),
             column(f"{name}_noise_source", source, "", "Origin of the noise power"),
         ]
     return columns + [

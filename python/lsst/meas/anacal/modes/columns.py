@@ -27,8 +27,13 @@ def make_table(columns: list[Column], **constants: tuple[Any, str, str]) -> Tabl
     Each is repeated down a column, which costs nothing in Parquet. They are in ``meta`` too, but the Butler
     drops that on reading unless told not to, so nothing may rely on it.
     """
-    constants = {**constants, "format_version": (np.int8(FORMAT_VERSION), "", "Version of this table's format")}
-    repeated = [column(name, np.full(len(columns[0]), value), *rest) for name, (value, *rest) in constants.items()]
+    constants = {
+        **constants,
+        "format_version": (np.int8(FORMAT_VERSION), "", "Version of this table's format"),
+    }
+    repeated = [
+        column(name, np.full(len(columns[0]), value), *rest) for name, (value, *rest) in constants.items()
+    ]
     meta = {name: np.asarray(value).item() for name, (value, *_) in constants.items()}
     return Table(columns + repeated, meta=meta, copy=False)
 

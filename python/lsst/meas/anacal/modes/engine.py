@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from .blend import FLUX_ROWS, blend_bands
 from .flags import flag_maps
 from .grid import Box, Grid
 from .kernels import MODES, VALUES
+from .parallel import fork_map
 from .preselection import NEIGHBOURS, margins, noise_levels
 from .settings import Settings
 from .status import CellStatus, Flag, Pixel
@@ -75,7 +75,7 @@ class Engine:
         self._last_filters: dict[int, tuple[int, np.ndarray]] = {}
         self._sigmas = noise_levels(self.blend.covariance, MODES)
 
-    def run(self, positions: np.ndarray | None = None, threads: int = 1) -> list[CellResult]:
+    def run(self, positions: np.ndarray | None = None, cores: int = 1) -> list[CellResult]:
         """Measure every cell, at its candidates or else at ``positions``, rows of x and y inside the grid.
 
         Forced results keep the order that their positions have within each cell.
@@ -85,11 +85,8 @@ class Engine:
             cells = self.grid.locate(x=positions[:, 0], y=positions[:, 1])
             ends = np.cumsum(np.bincount(cells, minlength=len(self.grid)))
             forced = [*np.split(positions[np.argsort(cells, kind="stable")], ends[:-1])]
-        jobs = range(len(self.grid)), self.grid, forced
-        if threads == 1:
-            return list(map(self._measure_cell, *jobs))
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(self._measure_cell, *jobs))
+        jobs = list(zip(range(len(self.grid)), self.grid, forced, strict=True))
+        return fork_map(lambda job: self._measure_cell(*job), jobs, cores)
 
     def _measure_cell(self, index: int, cell: Box, forced: np.ndarray | None) -> CellResult:
         weights = {row: np.float32(w) for row, w in enumerate(self.blend.weights[:, index]) if w > 0}
@@ -149,7 +146,7 @@ class Engine:
         return spectrum + noise, spectrum - noise
 
     def _detect(self, spectrum: np.ndarray, index: int, cell: Box) -> tuple[np.ndarray, np.ndarray]:
-        sigma0, sigma_v = (np.float32(sigma[index] * self.settings.pixel_scale**2) for sigma in self._sigmas)
+        sigma0, sigma_v = (sigma[index] * self.settings.pixel_scale**2 for sigma in self._sigmas)
         at, m00, neighbours = self._tiler.bright_pixels(
             spectrum, cell, (self.settings.min_snr - SEARCH_SLACK) * sigma0
         )

@@ -34,7 +34,7 @@ class Box(NamedTuple):
 
     @property
     def centre(self) -> tuple[float, float]:
-        """x and y of the middle."""
+        """The x and y of the middle."""
         return (self.x_start + self.x_stop - 1) / 2, (self.y_start + self.y_stop - 1) / 2
 
     def grown(self, by: int) -> Box:
@@ -95,7 +95,7 @@ class Grid:
         return int(max(np.diff(self.x_edges).max(), np.diff(self.y_edges).max()))
 
     def locate(self, *, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Number the cell that holds each position, or give -1 outside the grid."""
+        """Find the cell that holds each position; -1 outside the grid."""
         column = np.searchsorted(self.x_edges, np.floor(x + 0.5), side="right") - 1
         row = np.searchsorted(self.y_edges, np.floor(y + 0.5), side="right") - 1
         columns, rows = len(self.x_edges) - 1, len(self.y_edges) - 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.fft
@@ -22,6 +22,8 @@ COMPACT_RADIUS = 4.1
 GALAXY_WIDTHS = (0.8, 2.5)
 # Fewer pixels than this give a power that is worse than no measurement.
 MIN_PIXELS = 10_000
+# So many cells give the power to a few parts in a thousand.
+SURVEY_CELLS = 100
 # Blank pixels with less than this fraction of the variance plane's power belong to a noiseless image.
 NOISELESS = 1e-3
 
@@ -74,11 +76,17 @@ def noise_from_image(
     noise: np.ndarray, usable: np.ndarray, grid: Grid, plane: np.ndarray, sigma: float
 ) -> Noise:
     """Measure the noise on an image that holds noise alone."""
-    cells = []
-    for index, cell in _cells_with_data(grid, plane):
+
+    def sample(cell: Box) -> tuple[np.ndarray, np.ndarray]:
         pixels = noise[cell.slices]
         good = usable[cell.slices] & np.isfinite(pixels) & (pixels != 0)
-        cells.append((index, np.where(good, pixels, 0).astype(np.float32), good))
+        return np.where(good, pixels, 0).astype(np.float32), good
+
+    cells = _survey(
+        sample,
+        [(index, cell) for index, cell in _cells_with_data(grid, plane) if noise[cell.slices].any()],
+        plane,
+    )
     level, correlation = _correlate(cells, grid, plane, NOISE_LAGS, "the noise image has", "finite, non-zero")
     return _normalized(level, correlation, plane, "realization", sigma)
 
@@ -91,22 +99,39 @@ def noise_from_blank(
     Undetected galaxies add power there, but they respond to shear and so are not noise. They are told
     apart by the PSF, which spreads their correlation beyond the few pixels that warping does.
     """
-    cells = []
-    for index, cell in _cells_with_data(grid, plane):
+
+    def sample(cell: Box) -> tuple[np.ndarray, np.ndarray]:
         blank = _blank_pixels(image, usable, cell, sigma)
         pixels = image[cell.slices]
-        cells.append((index, (pixels - (pixels[blank].mean() if blank.any() else 0)) * blank, blank))
+        return (pixels - (pixels[blank].mean() if blank.any() else 0)) * blank, blank
+
+    cells = _survey(sample, list(_cells_with_data(grid, plane)), plane)
     level, correlation = _correlate(cells, grid, plane, FIT_LAGS, "the image has", "blank")
     noise = _normalized(level, _remove_galaxies(correlation, psf_stamp), plane, "blank", sigma)
     if (ratio := noise.typical_ratio) < NOISELESS:
         raise NoiseUnmeasurableError(
-            f"the blank pixels hold no noise, at {ratio:.1e} times the variance plane, which disagrees with them", ratio
+            f"the blank pixels hold no noise, at {ratio:.1e} times the variance plane, which disagrees with "
+            "them",
+            ratio,
         )
     return noise
 
 
 def _cells_with_data(grid: Grid, plane: np.ndarray) -> Iterator[tuple[int, Box]]:
     return ((index, cell) for index, cell in enumerate(grid) if np.isfinite(plane[index]))
+
+
+def _survey(
+    sample: Callable[[Box], tuple[np.ndarray, np.ndarray]], cells: list[tuple[int, Box]], plane: np.ndarray
+) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    """Take the noise pixels of a sample of cells, or of all if their depths contradict the plane."""
+    if len(cells) > SURVEY_CELLS:
+        chosen = np.random.default_rng(0).choice(len(cells), SURVEY_CELLS, replace=False)
+        some = [(cells[i][0], *sample(cells[i][1])) for i in chosen]
+        enough = sum(np.count_nonzero(good) for _, _, good in some) > 20 * MIN_PIXELS
+        if enough and np.count_nonzero(np.abs(_depths(some, plane) / plane - 1) > 0) <= 2:
+            return some
+    return [(index, *sample(cell)) for index, cell in cells]
 
 
 def _blank_pixels(image: np.ndarray, usable: np.ndarray, cell: Box, sigma: float) -> np.ndarray:

@@ -69,7 +69,7 @@ def find_bad(
     bad.flat[absurd] = True
     # In an image with far less noise than its variance says, rounding ripples are sharp too.
     index = index[sane & (size > 1e-4 * size[sane].max(initial=0))]
-    unannounced = np.concatenate([absurd, _spikes(image, bad, index, UNMASKED_SPIKE_SHARPNESS, limit)])
+    unannounced = np.concatenate([absurd, _spikes(image, bad, index, UNMASKED_SPIKE_SHARPNESS, float(limit))])
     bad.flat[unannounced] = True
 
     if quality is not None:

@@ -26,7 +26,7 @@ def measure_bands(
     *,
     positions: np.ndarray | None = None,
     noise_seed: int | None = None,
-    threads: int = 1,
+    cores: int = 1,
     strict: bool = False,
 ) -> ModeCatalog:
     """Measure prepared bands.
@@ -42,7 +42,7 @@ def measure_bands(
                 faults.append(f"In {count} of {len(grid)} cells of band {name!r}, {fault.cause}.")
     if faults and (strict or not engine.blend.weights.any()):
         raise PsfError(" ".join(faults))
-    results = engine.run(positions, threads)
+    results = engine.run(positions, cores)
     outcomes = collections.Counter(result.status for result in results)
     if crowded := outcomes[CellStatus.CROWDED]:
         faults.append(f"In {crowded} of {len(grid)} cells {CellStatus.CROWDED.cause}.")

@@ -54,7 +54,7 @@ class Tiler:
     def bright_pixels(
         self, spectrum: np.ndarray, cell: Box, threshold: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Find the pixels whose m00 exceeds ``threshold``: their flat index in the cell, m00, and v0, 2, 4, 6."""
+        """Give the flat index, m00 and v0, v2, v4, v6 of the cell's pixels with m00 above ``threshold``."""
         smooth = np.ascontiguousarray(self._inverse(spectrum * self._smooth, cell, 1))
         index = np.flatnonzero(smooth[1:-1, 1:-1] > np.float32(threshold))
         width = cell.shape[1]

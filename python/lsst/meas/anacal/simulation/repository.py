@@ -116,12 +116,12 @@ def put_tract(
                 coadd = make_cell_coadd(
                     mosaic, patch, TractFrame(skymap=skymap, tract=tract, bbox=whole), band
                 )
-                butler.put(coadd, DATASET_TYPE, **place, patch=patch.id, band=band, run=collection)
+                butler.put(coadd, DATASET_TYPE, place, patch=patch.id, band=band, run=collection)
                 tick()
     except ConflictingDefinitionError as error:
         raise InputError(
-            f"Tract {tract} of skymap {skymap!r} already holds this band, or the skymap was made for an image of "
-            "another size or position. Nothing was stored; choose another --skymap or --tract."
+            f"Tract {tract} of skymap {skymap!r} already holds this band, or the skymap was made for an "
+            "image of another size or position. Nothing was stored; choose another --skymap or --tract."
         ) from error
     return len(patches)
 

@@ -47,7 +47,7 @@ class AnacalDiagnosticsTask(PipelineTask):
     config: AnacalDiagnosticsConfig
 
     def run(self, modes: Sequence[Any], noise: Sequence[Any]) -> Struct:  # type: ignore[override]
-        """Turn Butler handles to each patch's tables into ``null_tests``, ``null_plot`` and ``footprint_plot``."""
+        """Turn each patch's Butler handles into ``null_tests``, ``null_plot`` and ``footprint_plot``."""
         tests = NullTests(self.config.build_estimator(self.config.estimator))
         cells, flagged = [], []
         with threadpoolctl.threadpool_limits(1):

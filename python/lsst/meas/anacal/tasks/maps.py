@@ -34,7 +34,9 @@ class AnacalMapConfig(PipelineTaskConfig, SelectionFields, pipelineConnections=A
         default=4096,
         check=lambda n: 0 < n <= MAX_NSIDE and not n & (n - 1),
     )
-    smoothing = RangeField[float]("Gaussian smoothing of the convergence, in arcmin.", default=1.0, min=0.05)
+    smoothing = RangeField(
+        "Gaussian smoothing of the convergence, in arcmin.", dtype=float, default=1.0, min=0.05
+    )
     write_healsparse = Field[bool](
         "Also store a HealSparseMap? Its formatter needs lsst.pipe.tasks.", default=False
     )
@@ -48,7 +50,7 @@ class AnacalMapTask(PipelineTask):
     config: AnacalMapConfig
 
     def run(self, objects: Any) -> Struct:  # type: ignore[override]
-        """Turn a Butler handle to ``anacal_object`` into ``shear_map``, ``healsparse``, ``convergence`` and ``plot``."""
+        """Turn a Butler handle into ``shear_map``, ``healsparse``, ``convergence`` and ``plot``."""
         config = self.config
         table = config.read(objects)
         pixels = shear_map(table, nside=config.nside, estimator=config.estimator, sample=config.sample)

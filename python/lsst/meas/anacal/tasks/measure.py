@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
+import os
 import warnings
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import threadpoolctl
 from astropy.table import Table
-from lsst.daf.butler import Butler, DeferredDatasetHandle
+from lsst.daf.butler import DeferredDatasetHandle
 from lsst.pipe.base import InMemoryDatasetHandle, NoWorkFound, PipelineTask, Struct, UnprocessableDataError
 
 from ..coadds.cell_coadd import from_cell_coadd
@@ -21,10 +20,12 @@ from ..errors import AnacalWarning, InputError
 from ..modes.band import Band
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
+from ..modes.parallel import fork_map
 from ..modes.run import measure_bands
 from ..modes.status import CellStatus
 from .measure_config import AnacalMeasureConfig
-from .patch import Patch, star_circles
+from .patch import Outline, Patch, star_circles
+from .reading import read_cell_coadd, with_own_butler
 
 
 class AnacalMeasureTask(PipelineTask):
@@ -35,7 +36,7 @@ class AnacalMeasureTask(PipelineTask):
     config: AnacalMeasureConfig
 
     def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
-        """Run on one patch. A patch that cannot be measured leaves no modes, and a noise table that says why."""
+        """Run on one patch. One that fails leaves no modes, and a noise table that says why."""
         inputs = butlerQC.get(inputRefs)
         coadds = {handle.dataId["band"]: handle for handle in inputs.pop("coadds")}
         # A fault in these catalogs is the same for every patch, so it must stop the run.
@@ -123,28 +124,27 @@ class AnacalMeasureTask(PipelineTask):
         cores: int,
     ) -> tuple[Patch, dict[str, Band]]:
         """Read one band at a time on each core, and keep only its cleaned pixels."""
+        first, parent = next(iter(coadds)), os.getpid()
+        own: list[Patch] = []
 
-        def prepare(names: Sequence[str]) -> dict[str, tuple[Patch, Band]]:
-            return {name: self._prepare(name, sources[name], data_id, sky_map, stars) for name in names}
+        def prepare(name: str) -> tuple[Outline, Band]:
+            source = coadds[name] if os.getpid() == parent else with_own_butler(coadds[name])
+            patch, band = self._prepare(name, source, data_id, sky_map, stars)
+            if name == first:
+                own.append(patch)
+            return patch.outline, band
 
-        names = list(coadds)
-        # The stack's C++ classes hold the interpreter's lock, and are not promised to be thread-safe.
-        threads = min(cores, len(names)) if self.config.coadd_type == "CellCoadd" else 1
-        sources = {name: _for_a_thread(source) if threads > 1 else source for name, source in coadds.items()}
-        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-            futures = [pool.submit(prepare, names[i::threads]) for i in range(1, threads)]
-            prepared = prepare(names[::threads])
-            for future in futures:
-                prepared |= future.result()
-        patch = prepared[names[0]][0]
-        if others := [name for name in names if not patch.matches(prepared[name][0])]:
-            raise InputError(f"The bands {others} do not have the cells and the WCS of band {names[0]}.")
-        return patch, {name: prepared[name][1] for name in names}
+        prepared = dict(zip(coadds, fork_map(prepare, list(coadds), cores), strict=True))
+        if others := [name for name, (outline, _) in prepared.items() if not outline.matches(own[0].outline)]:
+            raise InputError(f"The bands {others} do not have the cells and the WCS of band {first}.")
+        return own[0], {name: band for name, (_, band) in prepared.items()}
 
     def _prepare(
         self, name: str, source: Any, data_id: Mapping[str, Any], sky_map: Any, stars: np.ndarray | None
     ) -> tuple[Patch, Band]:
-        if isinstance(source, DeferredDatasetHandle | InMemoryDatasetHandle):
+        if isinstance(source, DeferredDatasetHandle) and self.config.coadd_type == "CellCoadd":
+            source = read_cell_coadd(source, self.config.noise_window)
+        elif isinstance(source, DeferredDatasetHandle | InMemoryDatasetHandle):
             source = source.get()
         if self.config.coadd_type == "CellCoadd":
             coadd = from_cell_coadd(source, restore_background=self.config.restore_background)
@@ -185,12 +185,12 @@ class AnacalMeasureTask(PipelineTask):
             patch.settings,
             positions=pixels,
             noise_seed=seed,
-            threads=cores,
+            cores=cores,
         )
         return patch.place(catalog, data_id["tract"], sky_map, ids)
 
     def _record(self, catalog: ModeCatalog, bands: Mapping[str, Band]) -> None:
-        """Put the counts of cells and the noise ratios in the metadata, and warn of a wrong variance plane."""
+        """Put cell counts and noise ratios in the metadata, and warn of a wrong variance plane."""
         status = np.asarray(catalog.noise["status"])
         self.metadata["n_candidates"] = len(catalog)
         self.metadata["n_cells"] = len(status)
@@ -206,8 +206,8 @@ class AnacalMeasureTask(PipelineTask):
             self.metadata[f"{name}_noise_ratio"] = ratio
             if band.noise.source != "variance" and abs(ratio - 1) > self.config.noise_tolerance:
                 self.log.warning(
-                    "Band %s: the noise power measured (%s) is %.3g times the variance plane, which is wrong or "
-                    "ignores correlation. The measured noise is used.",
+                    "Band %s: the noise power measured (%s) is %.3g times the variance plane, which is "
+                    "wrong or ignores correlation. The measured noise is used.",
                     name,
                     band.noise.source,
                     ratio,
@@ -218,10 +218,3 @@ class AnacalMeasureTask(PipelineTask):
             catalog.area,
             ", ".join(bands),
         )
-
-
-def _for_a_thread(source: Any) -> Any:
-    """Give a handle a Butler of its own, since one with a registry cannot be shared between threads."""
-    if isinstance(source, DeferredDatasetHandle) and isinstance(source.butler, Butler):
-        return dataclasses.replace(source, butler=source.butler.clone())
-    return source

@@ -99,11 +99,11 @@ class StarMaskConfig(Config):
     )
     flux_column = Field[str]("The column of fluxes, in nJy.", default="monster_DES_r_flux")
     max_magnitude = Field[float]("Mask the stars brighter than this AB magnitude.", default=18.0)
-    radius = RangeField[float](
-        "Radius of the mask at magnitude 18, in arcsec.", default=stars.RADIUS_AT_18, min=0.0
+    radius = RangeField(
+        "Radius of the mask at magnitude 18, in arcsec.", dtype=float, default=stars.RADIUS_AT_18, min=0.0
     )
-    slope = RangeField[float](
-        "Growth of the radius, in dex per magnitude.", default=stars.RADIUS_SLOPE, min=0.0
+    slope = RangeField(
+        "Growth of the radius, in dex per magnitude.", dtype=float, default=stars.RADIUS_SLOPE, min=0.0
     )
 
 
@@ -150,8 +150,16 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
         default="auto",
         optional=False,
     )
-    noise_tolerance = RangeField[float](
+    noise_window = RangeField(
+        "Side, in pixels, of the middle of a large CellCoadd whose noise realization is read; other cells follow "
+        "the variance plane, rescaled. With 0 all is read, and the depth of every cell is checked.",
+        dtype=int,
+        default=900,
+        min=0,
+    )
+    noise_tolerance = RangeField(
         "Warn when the noise power differs from the variance plane by more than this fraction.",
+        dtype=float,
         default=0.2,
         min=0.0,
     )
@@ -164,12 +172,13 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
         default=["INTERPOLATED", "COSMIC_RAY"],
     )
     max_mfrac = Field[float]("Flag objects with a larger masked fraction.", default=Settings.max_mfrac)
-    stars = ConfigField("Bright-star masks.", dtype=StarMaskConfig)
+    stars = ConfigField[StarMaskConfig]("Bright-star masks.")
     restore_background = Field[bool](
         "Add back the background that a CellCoadd records as subtracted? DP2's over-subtracts.", default=True
     )
-    max_distortion = RangeField[float](
+    max_distortion = RangeField(
         "Refuse a patch whose WCS shears by more than this; less is corrected.",
+        dtype=float,
         default=0.02,
         min=0.0,
         max=0.1,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,11 +23,25 @@ from .tables import OVERLAPS_DOC
 _COORDINATE_BITS = 21
 
 
+class Outline(NamedTuple):
+    """A patch's cells, and the RA and Dec of their corners."""
+
+    layout: Layout
+    corners: np.ndarray
+
+    def matches(self, other: Outline) -> bool:
+        """Whether another band has the same cells, at the same place to a milliarcsecond."""
+        return (
+            self.layout == other.layout
+            and np.abs((self.corners - other.corners + 180) % 360 - 180).max() < 3e-7
+        )
+
+
 class Patch:
     """The geometry of a patch. Its grid is in the pixels of the patch's own arrays."""
 
     def __init__(self, layout: Layout, wcs: Wcs, config: AnacalMeasureConfig) -> None:
-        self.layout, self.wcs, self.config = layout, wcs, config
+        self.wcs, self.config = wcs, config
         self.origin = np.array([layout.outer.x_start, layout.outer.y_start])
         if np.abs(layout.outer).max() >= 2 ** (_COORDINATE_BITS - 1):
             raise InputError(
@@ -35,7 +49,7 @@ class Patch:
             )
         x, y = np.meshgrid(layout.x_edges, layout.y_edges)
         ra, dec, jacobian = wcs.linearize(x.ravel(), y.ravel())
-        self.corners = np.array([ra, dec])
+        self.outline = Outline(layout, np.array([ra, dec]))
         distortion = np.hypot(*Frame.from_jacobian(jacobian).distortion.T).max()
         if not distortion <= config.max_distortion:
             raise InputError(
@@ -48,13 +62,6 @@ class Patch:
             x_edges=layout.x_edges - self.origin[0],
             y_edges=layout.y_edges - self.origin[1],
             settings=self.settings,
-        )
-
-    def matches(self, other: Patch) -> bool:
-        """Whether another band has the same cells, at the same place to a milliarcsecond."""
-        return (
-            self.layout == other.layout
-            and np.abs((self.corners - other.corners + 180) % 360 - 180).max() < 3e-7
         )
 
     def prepare(self, name: str, coadd: Coadd, stars: np.ndarray | None) -> Band:
@@ -106,7 +113,9 @@ class Patch:
             modes.add_column(
                 column(name, values.astype(np.float32), "arcsec / pix", "Element of the WCS's Jacobian")
             )
-        noise.add_column(column("tract_overlaps_removed", [sky_map is not None] * len(noise), "", OVERLAPS_DOC))
+        noise.add_column(
+            column("tract_overlaps_removed", [sky_map is not None] * len(noise), "", OVERLAPS_DOC)
+        )
         if sky_map is None:
             return catalog
 

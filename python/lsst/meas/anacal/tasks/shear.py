@@ -49,10 +49,11 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
 
     estimators = ListField[str]("Names of the estimators.", default=["paper", "exact"], minLength=1)
     samples = DictField[str, str](
-        "Samples besides 'all', each a smooth expression such as 'between(i, 22, 24, 0.3) * below(g - r, 0.5, 0.3)'.",
+        "Samples besides 'all', each a smooth expression such as 'between(i, 22, 24, 0.3) * below(g - r, "
+        "0.5, 0.3)'.",
         default={},
     )
-    jackknife_size = RangeField[int]("Side of the jackknife regions, in pixels.", default=150, min=16)
+    jackknife_size = RangeField("Side of the jackknife regions, in pixels.", dtype=int, default=150, min=16)
     txpipe_estimator = Field[str](
         "The estimator, one of estimators, to export for TXPipe. It needs added noise.",
         default=None,
@@ -169,14 +170,23 @@ class AnacalShearTask(PipelineTask):
                     export.append(list(table.columns.values()), np.arange(len(table)))
 
         sums = {
-            key: Sums.from_regions(sum_by(*map(np.concatenate, zip(*parts, strict=True)))[1], area, corrections[key])
+            key: Sums.from_regions(
+                sum_by(*map(np.concatenate, zip(*parts, strict=True)))[1], area, corrections[key]
+            )
             for key, parts in regions.items()
         }
         constants = {
             "tract_overlaps_removed": (stream.meta["tract_overlaps_removed"], "", OVERLAPS_DOC),
-            "added_noise": (stream.meta["added_noise"], "", "Whether the modes were measured with added noise"),
+            "added_noise": (
+                stream.meta["added_noise"],
+                "",
+                "Whether the modes were measured with added noise",
+            ),
         }
-        lists = {name: listed(values, f"The {name.replace('_', ' ')}") for name, values in self._account(stream, patches).items()}
+        lists = {
+            name: listed(values, f"The {name.replace('_', ' ')}")
+            for name, values in self._account(stream, patches).items()
+        }
         for (estimator_name, sample), s in sums.items():
             if s.caution:
                 self.log.warning("%s, %s: %s", estimator_name, sample, s.caution)
@@ -186,7 +196,10 @@ class AnacalShearTask(PipelineTask):
                 sample,
                 *np.c_[s.shear, s.error].flat,
             )
-        result_tables = {"objects": objects.finish(**constants), "shear": shear_table(sums, self.config.samples, **constants, **lists)}
+        result_tables = {
+            "objects": objects.finish(**constants),
+            "shear": shear_table(sums, self.config.samples, **constants, **lists),
+        }
         if self.config.txpipe_estimator is not None:
             result_tables["txpipe"] = export.finish(**constants)
         return Struct(**result_tables)

@@ -64,7 +64,9 @@ class AnacalSurveyTask(PipelineTask):
             {key: functools.reduce(operator.add, (own[key] for own in sums.values())) for key in sums[first]},
             samples[first],
             tracts=listed(tables, "The tracts that were summed"),
-            tracts_with_failures=listed((t for t in tables if tables[t]["failed_patches"][0]), "Those with a failed patch"),
+            tracts_with_failures=listed(
+                (t for t in tables if tables[t]["failed_patches"][0]), "Those with a failed patch"
+            ),
             tract_overlaps_removed=(removed, "", OVERLAPS_DOC),
         )
         return Struct(survey=survey)

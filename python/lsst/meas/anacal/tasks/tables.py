@@ -110,13 +110,16 @@ class TableBuilder:
         return make_table([c[: self._length] for c in self._columns], **constants)
 
 
-def shear_table(sums: Mapping[tuple[str, str], Sums], samples: Mapping[str, str], **constants: tuple[Any, str, str]) -> Table:
+def shear_table(
+    sums: Mapping[tuple[str, str], Sums], samples: Mapping[str, str], **constants: tuple[Any, str, str]
+) -> Table:
     """Make the table with a row for each estimator and sample."""
     rows = list(sums.values())
     columns = [
         column("estimator", [estimator for estimator, _ in sums], "", "Name of the estimator"),
         column(
-            "sample", [sample for _, sample in sums], "", "Name of the sample; 'all' is the whole catalog"),
+            "sample", [sample for _, sample in sums], "", "Name of the sample; 'all' is the whole catalog"
+        ),
         column("definition", [samples.get(sample, "1") for _, sample in sums], "", "The sample's weight"),
     ]
     columns += [
@@ -144,8 +147,15 @@ def shear_table(sums: Mapping[tuple[str, str], Sums], samples: Mapping[str, str]
             "arcmin-2",
             "Density of galaxies of shape noise 0.26 with this error",
         ),
-        column("noise_sensitivity", [s.noise_sensitivity for s in rows], "", "m per fractional excess of noise power"),
-        column("sum_correction", [s.correction for s in rows], "", "What the noise correction took off r11 + r22"),
+        column(
+            "noise_sensitivity",
+            [s.noise_sensitivity for s in rows],
+            "",
+            "m per fractional excess of noise power",
+        ),
+        column(
+            "sum_correction", [s.correction for s in rows], "", "What the noise correction took off r11 + r22"
+        ),
         column("area", [s.area for s in rows], "arcmin2", "Area that raises no flag"),
         column("n_regions", [s.regions for s in rows], "", "Jackknife regions that hold an object"),
     ]

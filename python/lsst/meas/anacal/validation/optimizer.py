@@ -178,8 +178,8 @@ class TrainingSet:
             return Score(
                 SHAPE_NOISE**2 * response**2 / (variance * area),
                 jax.ops.segment_sum(noisy, flat.block, blocks).var() * blocks / variance,
-                noisy.sum() / response - 1,
-                # If F = R g + a g^3, the response gains 3 a g^2, and F over the response has m = -2 a g^2 / R.
+                jnp.sum(noisy) / response - 1,
+                # If F = R g + a g^3, the response gains 3 a g^2, and their ratio has m = -2 a g^2 / R.
                 -2 / 3 * (bent / straight - 1) * (0.02 / STRONG_SHEAR) ** 2,
             )
 
@@ -187,7 +187,7 @@ class TrainingSet:
 
 
 def default_free(estimator: Estimator) -> list[str]:
-    """Name the parameters that are fitted by default: the ellipticity's arrays if it has any, else its numbers."""
+    """Name what is fitted by default: the ellipticity's arrays if it has any, else its numbers."""
     own = list(parameters_of(estimator.ellipticity))
     return [name for name in own if np.ndim(estimator.parameters[name])] or own
 
@@ -253,7 +253,7 @@ def optimize(
 
     origin = np.zeros(len(start))
     if method == "gradient":
-        options = {"maxfun": steps, "maxiter": steps, "maxcor": 50, "ftol": 1e-7}
+        options: dict[str, Any] = {"maxfun": steps, "maxiter": steps, "maxcor": 50, "ftol": 1e-7}
         best = scipy.optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", options=options)
     else:
         simplex = np.vstack([origin, 0.2 * np.eye(len(start))])

@@ -79,7 +79,7 @@ class Experiment:
         return dict(row)
 
     def noise(self, scene: Scene) -> Sums:
-        """Compare the corrected response with that of the noiseless sky, under a noise image and its negative."""
+        """Compare the corrected response with the noiseless sky's, under a noise image and its negative."""
         names = [ONLY_BAND if band == STACK else band for band in self.bands]
         psf, depth, clean = self._observe_cells(scene)
         noise, realization = (
@@ -117,7 +117,7 @@ class Experiment:
                     yield label, name, {**noise_sums(variant, catalog, truth), "subfields": SUBFIELDS**2}
 
     def _observe_cells(self, scene: Scene) -> tuple[np.ndarray, Any, np.ndarray]:
-        """Give the PSF, the noise relative to that of the conditions, and the noiseless image of each band."""
+        """Give the PSF, the relative noise, and the noiseless image of each band."""
         spectra = scene.spectra(self.bands)
         if not self.patchy:
             return self.conditions.psf, np.float32(1), scene.observe(spectra)
@@ -140,7 +140,7 @@ class Experiment:
         return (
             stamps[choice],
             depth_map,
-            np.choose(choice_map, [scene.observe(spectra, stamp) for stamp in stamps]),
+            np.choose(choice_map.astype(int), [scene.observe(spectra, stamp) for stamp in stamps]),
         )
 
     def shear(self, scene: Scene) -> Sums:
@@ -184,7 +184,7 @@ class Experiment:
                         )
 
     def additive(self, scene: Scene) -> Sums:
-        """Observe one sky with the PSF and with the PSF turned by 90 degrees, under a noise image and its negative.
+        """Observe one sky with the PSF as it is and turned by 90 degrees, under noise and its negative.
 
         Turning the PSF negates the additive bias and keeps the galaxies' shapes, so half the difference is
         the bias with no shape noise.

@@ -48,7 +48,7 @@ class Variant:
     selection_response: bool = True
 
     def estimator(self, *, as_used: bool = True) -> Estimator:
-        """Build the estimator; with ``as_used`` false it keeps its selection response whatever the variant."""
+        """Build the estimator; with ``as_used`` false it always keeps its selection response."""
         estimator = (import_estimator if "." in self.name else get_estimator)(self.name).with_parameters(
             **self.parameters
         )
