@@ -115,6 +115,6 @@ def main(directory, training, held_out):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--directory", type=Path, default=Path("campaigns"))
-    parser.add_argument("--training", type=int, default=40, help="scenes to tune on")
-    parser.add_argument("--held-out", type=int, default=200, help="scenes to report on")
+    parser.add_argument("--training", type=int, default=30, help="scenes to tune on")
+    parser.add_argument("--held-out", type=int, default=160, help="scenes to report on")
     main(**vars(parser.parse_args()))

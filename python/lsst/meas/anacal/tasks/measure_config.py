@@ -151,8 +151,8 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
         optional=False,
     )
     noise_window = RangeField(
-        "Side, in pixels, of the middle of a large CellCoadd whose noise realization is read; other cells follow "
-        "the variance plane, rescaled. With 0 all is read, and the depth of every cell is checked.",
+        "Side, in pixels, of the middle of a large CellCoadd whose noise realization is read; other "
+        "cells follow the variance plane, rescaled. With 0 all of it is read.",
         dtype=int,
         default=900,
         min=0,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import dataclasses
+import fcntl
 import functools
 import hashlib
 import json
@@ -52,20 +53,26 @@ class Campaign:
 
     def read(self) -> dict[str, np.ndarray]:
         """Read the columns of results, of which ``"scene"`` numbers the scenes."""
-        if not self.path.exists():
+        lines = self._complete().decode("utf-8-sig", "replace").splitlines()
+        if not lines:
             return {"scene": np.zeros(0)}
-        first, *lines = self._complete_lines() or [""]
-        if first.split() != ["#", self.fingerprint]:
+        if lines[0].split() != ["#", self.fingerprint]:
             raise InputError(
                 f"{self.path} holds results for other settings or estimator parameters. Give this campaign "
                 "another name or directory, or delete the file."
             )
-        names, *rows = csv.reader(lines)
-        return dict(zip(names, np.array(rows, float).reshape(-1, len(names)).T, strict=True))
+        try:
+            names, *rows = csv.reader(filter(None, lines[1:]))
+            return dict(zip(names, np.array(rows, float).reshape(len(rows), len(names)).T, strict=True))
+        except ValueError as error:
+            raise InputError(
+                f"{self.path} is damaged; it must hold a number in each column: {error}"
+            ) from error
 
-    def _complete_lines(self) -> list[str]:
-        """Leave out a last line that a killed run did not finish."""
-        return [line for line in self.path.read_text().splitlines(keepends=True) if line.endswith("\n")]
+    def _complete(self) -> bytes:
+        """Read the file without a last line that a killed run did not finish."""
+        data = self.path.read_bytes() if self.path.exists() else b""
+        return data[: data.rfind(b"\n") + 1]
 
     def extend(
         self, scenes: int, *, jobs: int = 1, seconds: float = np.inf, tick: Callable[[], Any] = lambda: None
@@ -74,18 +81,21 @@ class Campaign:
         if self.name == TRAINING_STREAM:
             raise InputError(f"The name {TRAINING_STREAM!r} is kept for the optimizer's fields.")
         deadline = time.monotonic() + seconds
-        todo = sorted(set(range(scenes)) - set(self.read()["scene"].astype(int).tolist()))
-        if self.path.exists():
-            with self.path.open("r+") as stream:
-                stream.truncate(len("".join(self._complete_lines()).encode()))
         self.directory.mkdir(parents=True, exist_ok=True)
-        for row in self._rows(todo, jobs):
-            header = "" if self.path.exists() else f"# {self.fingerprint}\n" + ",".join(row) + "\n"
-            with self.path.open("a") as stream:
-                stream.write(header + ",".join(f"{value:.7g}" for value in row.values()) + "\n")
-            tick()
-            if time.monotonic() > deadline:
-                break
+        with self.path.open("a") as stream:
+            try:
+                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"Another run is adding to {self.path}.") from None
+            todo = sorted(set(range(scenes)) - set(self.read()["scene"].astype(int).tolist()))
+            is_new = not stream.truncate(len(self._complete()))
+            for row in self._rows(todo, jobs):
+                header = f"# {self.fingerprint}\n{','.join(row)}\n" * is_new
+                print(header + ",".join(f"{value:.7g}" for value in row.values()), file=stream, flush=True)
+                is_new = False
+                tick()
+                if time.monotonic() > deadline:
+                    break
 
     def _rows(self, todo: list[int], jobs: int) -> Iterator[dict[str, float]]:
         if jobs == 1:
