@@ -69,6 +69,18 @@ def test_response_matrix_is_a_finite_difference(name):
             assert row[f"r{i}{j}"] == pytest.approx(difference, abs=1e-3 * abs(row["r11"]))
 
 
+@pytest.mark.parametrize("variance", [1e-4, 1e-8, 1e-14])
+def test_a_noiseless_image_may_have_a_tiny_variance(variance):
+    psf = galsim.Gaussian(fwhm=0.8)
+    galaxies = [galsim.Gaussian(sigma=0.4, flux=1e5).shear(g1=e).shear(g2=0.02) for e in (0.02, -0.02)]
+    image = np.hstack([galsim.Convolve(g, psf).drawImage(nx=65, ny=65, scale=0.2).array for g in galaxies])
+    catalog = measure(image, draw(psf=psf), variance)
+    for name in ("paper", "exact"):
+        objects = estimate_shear(catalog, name).objects
+        centres = objects[(objects["x"] % 65 == 32) & (objects["y"] == 32)]
+        assert centres["we2"].sum() / centres["r22"].sum() == pytest.approx(0.02, rel=1e-3)
+
+
 def test_own_estimator_needs_no_algebra():
     def ellipticity(q, *, power=1.1):
         return jnp.array([q.m22c + 0.1 * q.m42c, q.m22s + 0.1 * q.m42s]) / (q.m00 + q.sigma0) ** power

@@ -202,6 +202,8 @@ def test_a_wrong_variance_plane_is_overruled_and_reported(field, measured, caplo
         result.noise["covariance"][:, 0, 0], measured.noise["covariance"][:, 0, 0], rtol=1e-4
     )
     assert measure_task(changed(field, noise=None))[0].metadata["i_noise_source"] == "blank"
+    assert measure_task(changed(field, noise=np.zeros((450, 600))))[0].metadata["i_noise_source"] == "blank"
+    assert "realization is all zero" in caplog.text
     with pytest.raises(InputError, match="no noise realization"):
         measure_task(changed(field, noise=None), noise_from="realization")
 

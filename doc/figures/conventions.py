@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
-figure = Figure(figsize=(11, 3.7), layout="constrained")
+figure = Figure(figsize=(11, 4.2), layout="constrained")
 shears, lens, pixels = figure.subplots(1, 3)
 for axes, title in zip(
     figure.axes, ("Shear on the sky", "Tangential shear", "Pixels and detection modes"), strict=True

@@ -18,6 +18,9 @@ from .summary import TERM_DOCS
 from .support import check_support
 from .view import Modes, Observable
 
+# Past this S/N, as in a noiseless image, powers of it could overflow float32.
+FLOAT32_SNR = 1e7
+
 type Method = Callable[[Formula, Modes, Parameters], Any]
 
 
@@ -85,8 +88,11 @@ def run(
     """Evaluate a method of `Formula`, or a function like one, on some rows. ``table`` replaces the modes."""
     program = _program(method, estimator, catalog.names)
     source = catalog.modes if table is None else table
+    cells = np.asarray(catalog.modes["cell"])[rows]
     columns = {name: np.asarray(source[name])[rows] for name in program.reads}
-    return program(columns, np.asarray(catalog.modes["cell"])[rows], catalog.covariance, estimator.parameters)
+    if np.any(np.asarray(source["m00"])[rows] > FLOAT32_SNR * np.sqrt(catalog.covariance[:, 0, 0])[cells]):
+        columns = {name: values.astype(float) for name, values in columns.items()}
+    return program(columns, cells, catalog.covariance, estimator.parameters)
 
 
 def evaluate(function: Observable, catalog: ModeCatalog) -> np.ndarray:

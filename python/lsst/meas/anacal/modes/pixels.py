@@ -9,8 +9,9 @@ from .grid import Grid
 from .status import Pixel
 
 # A pixel is absurd past this many times the typical pixel noise, and a variance past this many times the
-# typical variance.
+# typical variance. No pixel under BRIGHTEST nJy is, so that a noiseless image can have a tiny variance.
 ABSURD = 1e10
+BRIGHTEST = 1e9
 # A spike is a pixel that stands above the mean of its four neighbours by more than this fraction of its
 # value, which no well-sampled PSF allows, and by the stated multiple of the pixel noise.
 SPIKE_SHARPNESS = 0.35
@@ -64,11 +65,11 @@ def find_bad(
     index = np.flatnonzero(~((image < limit) & (image > -limit)))
     index = index[~bad.flat[index]]
     size = np.abs(image.flat[index])
-    sane = size < np.float64(ABSURD * noise)
+    sane = size < np.float64(max(ABSURD * noise, BRIGHTEST))
     absurd = index[~sane]
     bad.flat[absurd] = True
     # In an image with far less noise than its variance says, rounding ripples are sharp too.
-    index = index[sane & (size > 1e-4 * size[sane].max(initial=0))]
+    index = index[sane & (size > 1e-3 * size[sane].max(initial=0))]
     unannounced = np.concatenate([absurd, _spikes(image, bad, index, UNMASKED_SPIKE_SHARPNESS, float(limit))])
     bad.flat[unannounced] = True
 

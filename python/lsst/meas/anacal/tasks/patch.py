@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..coadds.geometry import Wcs
 from ..coadds.record import Coadd, Layout
-from ..errors import InputError
+from ..errors import AnacalWarning, InputError
 from ..estimators.frame import JACOBIAN_COLUMNS, Frame
 from ..modes.band import Band, prepare_band
 from ..modes.catalog import ModeCatalog
@@ -70,6 +71,13 @@ class Patch:
         if source == "realization" and coadd.noise is None:
             raise InputError(f"Band {name} has no noise realization, which noise_from='realization' needs.")
         noise = coadd.noise if source in ("auto", "realization") else None
+        if source == "auto" and noise is not None and not noise.any():
+            warnings.warn(
+                f"Band {name}: the noise realization is all zero, so it is ignored.",
+                AnacalWarning,
+                stacklevel=2,
+            )
+            noise = None
         if stars is not None:
             stars = np.c_[self.to_pixels(stars[:, 0], stars[:, 1]), stars[:, 2] / self.settings.pixel_scale]
             stars = stars[np.isfinite(stars).all(axis=1)]
