@@ -33,7 +33,7 @@ def test_noise_bias_is_corrected(tmp_path):
     found = results(PRESETS["noise"], 40, tmp_path)
     for name in ("paper", "exact"):
         m, uncorrected = found[name]["m"], found[f"{name} uncorrected"]["m"]
-        assert abs(m.value) < 0.01 and abs(m.value) < 3.5 * m.error
+        assert abs(m.value) < 3.5 * m.error < 0.014
         assert uncorrected.value > 0.014
     assert found["exact"]["n_eff"].value > 2 * found["paper"]["n_eff"].value
 
