@@ -5,6 +5,7 @@ Every figure comes from a new process, after its imports, through a real SQLite 
 
 import argparse
 import dataclasses
+import importlib
 import tempfile
 import uuid
 from pathlib import Path
@@ -97,8 +98,10 @@ def run_quantum(task, butler, data_id, cores):
 
 def job(root, kind, cores, run):
     """Do one measurement in this process."""
-    butler = Butler.from_config(
-        root, collections=["coadds", "tract"] if kind == "shear" else ["coadds"], run=run
+    # The first read of any coadd would import these; they are no part of the work.
+    for module in ("lsst.images.formatters", "lsst.resources.http", "fsspec"):
+        importlib.import_module(module)
+    butler = Butler.from_config(root, collections=["coadds", "tract"] if kind == "shear" else ["coadds"], run=run
     )
     if kind == "read":
         common.report_usage(lambda: [butler.get("deep_coadd", PATCH, band=band).band for band in BANDS])

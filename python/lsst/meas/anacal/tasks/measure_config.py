@@ -154,7 +154,7 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
         "Side, in pixels, of the middle of a large CellCoadd whose noise realization is read; other "
         "cells follow the variance plane, rescaled. With 0 all of it is read.",
         dtype=int,
-        default=900,
+        default=600,
         min=0,
     )
     noise_tolerance = RangeField(

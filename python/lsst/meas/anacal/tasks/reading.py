@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import pickle
 from typing import Any
 
@@ -15,8 +16,8 @@ from lsst.images.cells import CellCoadd
 def read_cell_coadd(handle: DeferredDatasetHandle, noise_window: int) -> CellCoadd:
     """Read a coadd with no mask fractions or provenance, and only a window of its noise realization.
 
-    Decompression is most of a quantum's time, and a square of ``noise_window`` pixels measures the noise
-    power to a few parts in a thousand. Everything is read if the window is 0 or much of the coadd, or if it
+    Decompression is most of a quantum's time, and a square of 600 pixels measures the noise power to
+    about 1%. Everything is read if the window is 0 or much of the coadd, or if it
     is short of data.
     """
     box = handle.get(component="bbox")
@@ -47,5 +48,10 @@ def read_cell_coadd(handle: DeferredDatasetHandle, noise_window: int) -> CellCoa
 def with_own_butler(source: Any) -> Any:
     """Give a handle a new Butler, since processes cannot share the connections to a registry."""
     if isinstance(source, DeferredDatasetHandle) and isinstance(source.butler, Butler):
-        return dataclasses.replace(source, butler=pickle.loads(pickle.dumps(source.butler)))
+        return dataclasses.replace(source, butler=_reopen(source.butler))
     return source
+
+
+@functools.lru_cache(maxsize=1)
+def _reopen(butler: Butler) -> Butler:
+    return pickle.loads(pickle.dumps(butler))
