@@ -101,7 +101,8 @@ def job(root, kind, cores, run):
     # The first read of any coadd would import these; they are no part of the work.
     for module in ("lsst.images.formatters", "lsst.resources.http", "fsspec"):
         importlib.import_module(module)
-    butler = Butler.from_config(root, collections=["coadds", "tract"] if kind == "shear" else ["coadds"], run=run
+    butler = Butler.from_config(
+        root, collections=["coadds", "tract"] if kind == "shear" else ["coadds"], run=run
     )
     if kind == "read":
         common.report_usage(lambda: [butler.get("deep_coadd", PATCH, band=band).band for band in BANDS])

@@ -34,7 +34,12 @@ def plot_field(images: Sequence[np.ndarray], objects: Table, side: int = 450) ->
     )
     x, y, weight = peaks.merged().terms.T
     axes.scatter(
-        x / weight, y / weight, s=220, facecolors="none", edgecolors=[(0, 1, 1, w) for w in weight.clip(0, 1)], lw=0.7
+        x / weight,
+        y / weight,
+        s=220,
+        facecolors="none",
+        edgecolors=[(0, 1, 1, w) for w in weight.clip(0, 1)],
+        lw=0.7,
     )
     axes.set(xlim=extent[:2], ylim=extent[2:], xlabel="x (tract pixels)", ylabel="y (tract pixels)")
     axes.set_title("Detections, fainter for less weight")

@@ -67,7 +67,7 @@ class Engine:
         self.blend = blend_bands(bands, grid, basis, settings, added_noise=noise_seed is not None)
         self._tiler = Tiler(basis, grid.largest_side)
         self._kernels = basis.stamp_kernels / np.float32(settings.pixel_scale**2)
-        self._flux_kernels = self._kernels[:, FLUX_ROWS] * np.float32(settings.flux_per_m00)
+        self._flux_kernels = self._kernels.take(FLUX_ROWS, axis=1) * np.float32(settings.flux_per_m00)
         self._quality = {
             row: np.zeros(band.image.shape, np.uint8) if band.quality is None else band.quality
             for row, band in self._present.items()

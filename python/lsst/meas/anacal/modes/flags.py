@@ -27,10 +27,15 @@ def flag_maps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Make a cell's flags and mfrac from each band's weight and its quality map, grown by the reach."""
     quality = np.bitwise_or.reduce([own for own, _ in bands])
+    # Only the rows and columns that hold a marked pixel enter the products, and they are usually few.
+    rows, columns = (np.flatnonzero(quality.any(axis=axis)) for axis in (1, 0))
     (box_y, gaussian_y), (box_x, gaussian_x) = (
-        _windows(n, settings.reach, settings.sigma) for n in quality.shape
+        [window[:, used] for window in _windows(n, settings.reach, settings.sigma)]
+        for n, used in zip(quality.shape, (rows, columns), strict=True)
     )
-    mfrac = np.minimum(gaussian_y @ sum((own != 0) * weight for own, weight in bands) @ gaussian_x.T, 1)
+    quality = quality[rows][:, columns]
+    masked = sum((own[rows][:, columns] != 0) * weight for own, weight in bands)
+    mfrac = np.minimum(gaussian_y @ masked @ gaussian_x.T, 1)
     flags = (mfrac > settings.max_mfrac) * np.int16(Flag.MFRAC)
     for bit, flag in _FLAG_OF.items():
         marked = (quality & bit) != 0

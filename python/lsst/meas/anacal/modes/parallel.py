@@ -8,6 +8,7 @@ must not use JAX, which deadlocks after a fork.
 from __future__ import annotations
 
 import contextlib
+import gc
 import multiprocessing
 import pickle
 import tempfile
@@ -25,6 +26,10 @@ def fork_map[T, R](function: Callable[[T], R], items: Sequence[T], cores: int) -
     results: list[Any] = [None] * len(items)
     with contextlib.ExitStack() as cleanup:
         workers = []
+        if cores > 1:
+            # Or a full collection would copy every page of the objects that the processes share.
+            gc.freeze()
+            cleanup.callback(gc.unfreeze)
         for share in range(1, cores):
             # Whole images come back several times faster through a file than through a pipe.
             parcel = cleanup.enter_context(tempfile.TemporaryFile())
