@@ -13,7 +13,7 @@ from pathlib import Path
 import common
 import numpy as np
 from lsst.daf.butler import Butler, DatasetRef, FileDataset, Quantum
-from lsst.images import YX, Box, TractFrame
+from lsst.images import YX, Box, Image, TractFrame
 from lsst.images.cells import CellGrid, PatchDefinition
 from lsst.pipe.base import ExecutionResources, Pipeline, QuantumContext
 
@@ -25,8 +25,11 @@ PATCH = TRACT | {"patch": 0}
 BANDS = "griz"
 
 
-def make_repository(root):
-    """Store one patch as Rubin lays it out: 3300 pixels outside, 3000 inside, with a noise realization."""
+def make_repository(root, bare):
+    """Store one patch as Rubin lays it out: 3300 pixels outside, 3000 inside, with a noise realization.
+
+    Unless ``bare`` it also has the plane of mask fractions that DP2's coadds have.
+    """
     from lsst.meas.anacal.simulation.repository import make_cell_coadd, open_repository, put_tract
     from lsst.meas.anacal.simulation.sky import simulate_coadds
 
@@ -55,13 +58,12 @@ def make_repository(root):
                 variance=mosaic.variance * rng.normal(1, 0.01, outer.shape),
                 masks={"INTERPOLATED": spots < 3e-3, "SATURATED": spots > 1 - 3e-4},
             )
-            butler.put(
-                make_cell_coadd(mosaic, patch, TractFrame(**TRACT, bbox=outer), band),
-                "deep_coadd",
-                PATCH,
-                band=band,
-                run="coadds",
-            )
+            coadd = make_cell_coadd(mosaic, patch, TractFrame(**TRACT, bbox=outer), band)
+            if not bare:
+                coadd.mask_fractions["rejected"] = Image(
+                    (spots * (spots < 0.05)).astype(np.float32), bbox=outer
+                )
+            butler.put(coadd, "deep_coadd", PATCH, band=band, run="coadds")
         graph = Pipeline.from_uri(PIPELINE).to_graph(registry)
         graph.register_dataset_types(butler)
 
@@ -112,10 +114,10 @@ def job(root, kind, cores, run):
         run_quantum(AnacalShearTask(), butler, TRACT, cores)
 
 
-def main(root, repeats, tract):
+def main(root, repeats, tract, bare):
     """Run the benchmark."""
     if not (root / "butler.yaml").exists():
-        make_repository(root)
+        make_repository(root, bare)
     run = uuid.uuid4().hex
 
     def child(kind, cores, pinned, index=0):
@@ -172,6 +174,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--tract", action=argparse.BooleanOptionalAction, default=True, help="run anacalShear too"
     )
+    parser.add_argument("--bare", action="store_true", help="store no mask fractions, unlike DP2")
     parser.add_argument("--job", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.job:
@@ -180,4 +183,4 @@ if __name__ == "__main__":
         job(arguments.repository, kind, int(cores), run)
     else:
         with tempfile.TemporaryDirectory() as directory:
-            main(arguments.repository or Path(directory), arguments.repeats, arguments.tract)
+            main(arguments.repository or Path(directory), arguments.repeats, arguments.tract, arguments.bare)
