@@ -158,7 +158,7 @@ def main(root, repeats, tract, bare):
         )
         per_degree = common.PIXELS_PER_SQUARE_DEGREE / 3000**2 / 3600
         both = np.median(wall[:, 1]) + shear["wall"] / 100
-        for name, seconds in (("with", both), ("without", both - np.median(wall[:, 0]))):
+        for name, seconds in (("with", both), ("less the time for", both - np.median(wall[:, 0]))):
             print(
                 f"Both tasks, {name} reading the coadds: {seconds * per_degree:.3f} CPU hours per square "
                 "degree"
