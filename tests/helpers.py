@@ -18,6 +18,7 @@ from lsst.meas.anacal.tasks import AnacalMeasureTask, AnacalShearTask
 
 ROOT = Path(__file__).resolve().parents[1]
 PIPELINES = "resource://lsst.meas.anacal/pipelines"
+PROGRAMS = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 TERMS = ["we1", "we2", "r11", "r12", "r21", "r22"]
 PSF = galsim.Moffat(beta=2.5, fwhm=0.8, trunc=3.1).shear(g1=0.04, g2=-0.03)
 PRECISE = galsim.GSParams(maxk_threshold=1e-6, kvalue_accuracy=1e-7, folding_threshold=1e-4)
@@ -90,10 +91,9 @@ def shear_task(*results, **fields):
 
 def command(program, *arguments, check=True, **options):
     """Run an installed program, and give its status and all that it printed."""
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     done = subprocess.run(
         [program, *map(str, arguments)],
-        env=os.environ | {"PATH": path, "PWD": str(options.get("cwd", Path.cwd()))},
+        env=os.environ | {"PATH": PROGRAMS, "PWD": str(options.get("cwd", Path.cwd()))},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

@@ -2,16 +2,16 @@
 
 import dataclasses
 import os
+import shutil
 import signal
 import subprocess
-import sys
-from pathlib import Path
 
 import galsim
 import numpy as np
 import pytest
 from astropy.table import Table, vstack
 from helpers import (
+    PROGRAMS,
     PSF,
     ROOT,
     assert_same_tables,
@@ -130,7 +130,7 @@ def test_a_tract_with_nothing_but_failures_is_an_error(repository):
 def test_a_killed_run_resumes_on_two_processes_to_the_same_tables(repository):
     keywords = {"pipeline": "survey.yaml", "output": "killed"}
     arguments = [
-        Path(sys.executable).parent / "pipetask",
+        shutil.which("pipetask", path=PROGRAMS),
         *pipetask_arguments(repository, *TRUSTED, **keywords),
     ]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
