@@ -14,8 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import EstimatorError
-from .functionals import half_anisotropy, half_covariance, product_curvature, response, response_covariance
-from .view import Modes, Observable
+from .functionals import (
+    half_anisotropy,
+    half_covariance,
+    product_curvature,
+    response_covariance,
+    value_and_response,
+)
+from .view import Modes, Observable, arguments
 
 CORRECTIONS = ("exact", "second_order", "none")
 
@@ -138,10 +144,15 @@ class Formula:
         The paper's R(F) - S(R(F)) equals R(F - S(F)) - tr(H C), which needs the Hessian over the modes
         alone and not over their responses too. The exact estimator is that with S(F) left out.
         """
-        terms = self._terms(q, parameters)
-        measured = moving = response(functools.partial(self.weighted_ellipticity, parameters=parameters))(q)
+        f = functools.partial(self.weighted_ellipticity, parameters=parameters)
+        terms_of = functools.partial(self._terms, parameters=parameters)
+        names = arguments(f, q)
+        measured = moving = value_and_response(f, q, names)[1]
         if self.correction == "second_order":
-            moving = response(functools.partial(self.numerator, parameters=parameters))(q)
+            terms, slopes = value_and_response(terms_of, q, names)
+            moving = slopes[:, 0]
+        else:
+            terms = terms_of(q)
         corrected = moving - terms[:, 1:]
         removed = measured - corrected
         return terms[:, 0], corrected, removed[0, 0] + removed[1, 1]

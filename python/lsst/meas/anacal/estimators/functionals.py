@@ -36,23 +36,27 @@ def response(f: Observable, component: int | None = None) -> Observable:
     3.0
     """
     _check_component(component)
+    components = (1, 2) if component is None else (component,)
 
     def shear_response(q: Modes) -> jax.Array:
-        names = arguments(f, q)
-
-        def along(*direction: jax.Array) -> jax.Array:
-            return jax.jvp(_on(f, q, names), _floats(q, names), direction)[1]
-
-        def towards(j: int) -> tuple[jax.Array, ...]:
-            return _floats(q, [response_name(name, j) for name in names])
-
-        if component is not None:
-            return along(*towards(component))
-        if not names:
-            return jnp.stack([along()] * 2, axis=-1)
-        return jax.vmap(along, out_axes=-1)(*map(jnp.stack, zip(towards(1), towards(2), strict=True)))
+        slopes = value_and_response(f, q, arguments(f, q), components)[1]
+        return slopes if component is None else slopes[..., 0]
 
     return shear_response
+
+
+def value_and_response(
+    f: Observable, q: Modes, names: Sequence[str], components: Sequence[int] = (1, 2)
+) -> tuple[jax.Array, jax.Array]:
+    """Give, from one trace, a function of the modes ``names`` and its responses along a new last axis."""
+    function = _on(f, q, names)
+    if not names:
+        value = function()
+        return value, jnp.zeros((*value.shape, len(components)))
+    directions = [jnp.stack(_floats(q, [response_name(name, j) for j in components])) for name in names]
+    return jax.vmap(lambda *along: jax.jvp(function, _floats(q, names), along), out_axes=(None, -1))(
+        *directions
+    )
 
 
 def noise_bias(f: Observable) -> Observable:
