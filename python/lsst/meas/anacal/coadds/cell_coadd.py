@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from typing import Any
 
 import astropy.units as u
@@ -44,11 +46,10 @@ def from_cell_coadd(coadd: CellCoadd, *, restore_background: bool = True) -> Coa
     mask, projection = coadd.mask, coadd.sky_projection
 
     def masked(names: list[str]) -> np.ndarray:
-        result = np.zeros(image.shape, bool)
-        for byte, bits in enumerate(mask.schema.bitmask(*names)):
-            if bits:
-                result |= (mask.array[..., byte] & bits) != 0
-        return result
+        parts = [
+            (mask.array[..., i] & bits) != 0 for i, bits in enumerate(mask.schema.bitmask(*names)) if bits
+        ]
+        return functools.reduce(operator.ior, parts) if parts else np.zeros(image.shape, bool)
 
     def to_sky(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sky = projection.pixel_to_sky(x=x, y=y)

@@ -53,11 +53,12 @@ def prepare_band(
     noise_power: np.ndarray | None = None,
     blank_noise: bool = False,
     require_noise: bool = True,
+    overwrite: bool = False,
 ) -> Band:
-    """Clean a band's pixels, check its PSFs and model its noise. No argument is modified.
+    """Clean a band's pixels, check its PSFs and model its noise.
 
     ``stamps`` is the flattened grid of PSFs. With ``require_noise`` false, noise that cannot be measured
-    is taken from the variance with a warning.
+    is taken from the variance with a warning. No argument is modified, but for ``image`` with ``overwrite``.
     """
     check_sizes(image.shape, stamps.shape)
     label = f"Band {name}: " if name else ""
@@ -65,7 +66,8 @@ def prepare_band(
         image = np.asarray(image, np.float32, order="C")
     bad, unannounced = find_bad(image, variance, quality)
     if bad.any() or stars is not None:
-        image = np.where(bad, np.float32(0), image)
+        image = image if overwrite and image.flags.writeable else image.copy()
+        image[bad] = 0
         marked = np.zeros(image.shape, np.uint8) if quality is None else quality.copy()
         if stars is not None:
             mask_stars(image, marked, stars)
@@ -76,13 +78,15 @@ def prepare_band(
                 AnacalWarning,
                 stacklevel=3,
             )
-        quality = marked | (bad & (marked != Pixel.OUTSIDE)) * np.uint8(Pixel.BAD)
+        bits = marked[bad]
+        marked[bad] = np.where(bits == Pixel.OUTSIDE, bits, bits | Pixel.BAD)
+        quality = marked
 
     psfs = PsfSet.from_stamps(stamps, settings.sigma)
     plane = cell_variances(variance, None if quality is None else bad, grid)
     status = psfs.status[grid.psf_index]
     if quality is not None:
-        status[[bad[cell.slices].all() for cell in grid]] = CellStatus.NO_DATA
+        status[[bad[c.y_start, c.x_start] and bad[c.slices].all() for c in grid]] = CellStatus.NO_DATA
     plane[status == CellStatus.NO_DATA] = np.nan
 
     noise = noise_models.white_noise(plane)

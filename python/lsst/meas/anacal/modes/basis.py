@@ -57,9 +57,10 @@ class Basis:
         # Columns with kx > 0 stand for their mirror images too.
         kernels = (kernels * np.sqrt(np.where(self._kx > 0, 2, 1)) / self._size)[:, self._band]
         self._pairs = np.triu_indices(len(MODES))
-        first, second = kernels[self._pairs[0]], kernels[self._pairs[1]]
-        products = first.real * second.real + first.imag * second.imag
-        self._products = np.where(np.abs(products) > 1e-30, products, 0).astype(np.float32)
+        products = np.concatenate(
+            [(own.conj() * kernels[i:]).real for i, own in enumerate(kernels)], dtype=np.float32
+        )
+        self._products = products * (np.abs(products) > 1e-30)
 
     def _stamp_kernels(self) -> np.ndarray:
         size = scipy.fft.next_fast_len(4 * self.radius)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -55,7 +56,7 @@ def blend_bands(
         status[row] = np.where((band.status == 0) & too_broad[inverse], CellStatus.PSF_TOO_BROAD, band.status)
         if band.quality is not None:
             holes[row] = [
-                np.count_nonzero(band.quality[c.slices] & Pixel.MISSING) / np.prod(c.shape) for c in grid
+                np.count_nonzero(band.quality[c.slices] & Pixel.MISSING) / math.prod(c.shape) for c in grid
             ]
     fewest = np.where(status == 0, holes, 1).min(axis=0)
     status[(status == 0) & (holes > fewest + MAX_EXTRA_HOLES)] = CellStatus.NO_DATA

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.ndimage
 
@@ -57,20 +59,24 @@ def find_bad(
         return np.ones(image.shape, bool), np.zeros(0, int)
     typical = float(np.median(sample))
     if variance.ndim:
-        bad |= ~((variance > 0) & (variance < np.float64(ABSURD * typical)))
-    noise = np.sqrt(typical)
+        for rows, outside in _outside(variance, 0, ABSURD * typical):
+            bad[rows] |= outside
+    noise = typical**0.5
 
     # One pass finds NaN and the few pixels bright enough to be absurd or a spike.
-    limit = np.float32(UNMASKED_SPIKE_SIGMAS * noise)
-    index = np.flatnonzero(~((image < limit) & (image > -limit)))
-    index = index[~bad.flat[index]]
+    limit = UNMASKED_SPIKE_SIGMAS * noise
+    found = [
+        np.flatnonzero(outside & ~bad[rows]) + rows.start * image.shape[1]
+        for rows, outside in _outside(image, -limit, limit)
+    ]
+    index = np.concatenate([np.zeros(0, int), *found])
     size = np.abs(image.flat[index])
     sane = size < np.float64(max(ABSURD * noise, BRIGHTEST))
     absurd = index[~sane]
     bad.flat[absurd] = True
     # In an image with far less noise than its variance says, rounding ripples are sharp too.
     index = index[sane & (size > 1e-3 * size[sane].max(initial=0))]
-    unannounced = np.concatenate([absurd, _spikes(image, bad, index, UNMASKED_SPIKE_SHARPNESS, float(limit))])
+    unannounced = np.concatenate([absurd, _spikes(image, bad, index, UNMASKED_SPIKE_SHARPNESS, limit)])
     bad.flat[unannounced] = True
 
     if quality is not None:
@@ -82,6 +88,16 @@ def find_bad(
             labels, count = scipy.ndimage.label(suspect, np.ones((3, 3)))
             bad |= (np.bincount(labels.flat[spikes], minlength=count + 1) > 0)[labels]
     return bad, unannounced
+
+
+def _outside(array: np.ndarray, low: float, high: float) -> Iterator[tuple[slice, np.ndarray]]:
+    """Mark what is NaN or not between two bounds, in strips that fit the cache. Clean strips are left out."""
+    for start in range(0, len(array), 32):
+        strip = array[rows := slice(start, start + 32)]
+        if not (float(strip.min()) > low and float(strip.max()) < high):
+            with np.errstate(over="ignore"):
+                outside = ~((strip > low) & (strip < high))
+            yield rows, outside
 
 
 def _spikes(

@@ -69,18 +69,26 @@ def _gaussian_moments(stamps: np.ndarray, sigma: float) -> tuple[np.ndarray, np.
 def _fourier_matrices(side: int, size: int, columns: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     x = np.arange(side) - side // 2
     waves = np.exp(-2j * np.pi * np.outer(np.fft.fftfreq(size), x)).astype(dtype)
-    return waves, np.ascontiguousarray(waves[:columns].T)
+    return waves.real - waves.imag, np.ascontiguousarray(waves[:columns].T)
 
 
 def transform(stamps: np.ndarray, size: int, columns: int, dtype: np.dtype) -> np.ndarray:
     """Transform centred odd stamps onto the first ``columns`` of the real FFT grid of a square of ``size``.
 
-    Two small matrix products beat an FFT of the padded stamp, and need no stamp to fit the square.
+    Two small matrix products beat an FFT of the padded stamp, and need no stamp to fit the square. The
+    larger is a real one, since 2 exp(-it) = (1 - i) cas(t) + (1 + i) cas(-t), where cas is cos + sin.
     """
-    left, right = _fourier_matrices(stamps.shape[-1], size, columns, np.dtype(dtype))
-    return left @ (stamps.astype(dtype) @ right)
+    cas, waves = _fourier_matrices(stamps.shape[-1], size, columns, np.dtype(dtype))
+    stamps = stamps.astype(dtype)
+    rows = ((0.5 - 0.5j) * stamps + (0.5 + 0.5j) * stamps[..., ::-1, :]) @ waves
+    return (cas @ rows.view(cas.dtype)).view(dtype)
 
 
-def invert(psf_transform: np.ndarray) -> np.ndarray:
-    """Give 1 / p(k), rolled off to zero where p(k) is below `POWER_FLOOR`."""
-    return psf_transform.conj() * (1 / (psf_transform.real**2 + psf_transform.imag**2 + POWER_FLOOR**2))
+def invert(psf_transform: np.ndarray, target: np.ndarray | float = 1) -> np.ndarray:
+    """Give ``target`` / p(k), rolled off to zero where p(k) is below `POWER_FLOOR`."""
+    scale = np.abs(psf_transform)
+    scale *= scale
+    scale += POWER_FLOOR**2
+    inverse = psf_transform.conj()
+    inverse *= np.divide(target, scale, out=scale)
+    return inverse

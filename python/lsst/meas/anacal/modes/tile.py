@@ -25,7 +25,7 @@ class Tiler:
 
     def matching_filter(self, stamp: np.ndarray) -> np.ndarray:
         """Make the filter that replaces a PSF by the basis' Gaussian."""
-        return psf.invert(psf.transform(stamp, *self._grid)) * self._match
+        return psf.invert(psf.transform(stamp, *self._grid), self._match)
 
     def spectrum(self, image: np.ndarray, cell: Box) -> np.ndarray:
         """Transform the tile around a cell."""

@@ -125,24 +125,26 @@ class AnacalMeasureTask(PipelineTask):
     ) -> tuple[Patch, dict[str, Band]]:
         """Read one band at a time on each core, and keep only its cleaned pixels."""
         first, parent = next(iter(coadds)), os.getpid()
-        own: list[Patch] = []
 
-        def prepare(name: str) -> tuple[Outline, Band]:
+        def prepare(name: str) -> tuple[Patch | None, Outline, Band]:
             source = coadds[name] if os.getpid() == parent else with_own_butler(coadds[name])
             patch, band = self._prepare(name, source, data_id, sky_map, stars)
-            if name == first:
-                own.append(patch)
-            return patch.outline, band
+            # A patch cannot be pickled, but this process prepares the first band itself.
+            return patch if name == first else None, patch.outline, band
 
-        prepared = dict(zip(coadds, fork_map(prepare, list(coadds), cores), strict=True))
-        if others := [name for name, (outline, _) in prepared.items() if not outline.matches(own[0].outline)]:
+        patches, outlines, bands = zip(*fork_map(prepare, list(coadds), cores), strict=True)
+        if others := [
+            name for name, own in zip(coadds, outlines, strict=True) if not own.matches(outlines[0])
+        ]:
             raise InputError(f"The bands {others} do not have the cells and the WCS of band {first}.")
-        return own[0], {name: band for name, (_, band) in prepared.items()}
+        return patches[0], dict(zip(coadds, bands, strict=True))
 
     def _prepare(
         self, name: str, source: Any, data_id: Mapping[str, Any], sky_map: Any, stars: np.ndarray | None
     ) -> tuple[Patch, Band]:
-        if isinstance(source, DeferredDatasetHandle) and self.config.coadd_type == "CellCoadd":
+        # What comes from the Butler is this task's own, unlike a coadd that the caller holds.
+        from_butler = isinstance(source, DeferredDatasetHandle)
+        if from_butler and self.config.coadd_type == "CellCoadd":
             source = read_cell_coadd(source, self.config.noise_window)
         elif isinstance(source, DeferredDatasetHandle | InMemoryDatasetHandle):
             source = source.get()
@@ -152,7 +154,7 @@ class AnacalMeasureTask(PipelineTask):
             adapter = from_exposure if self.config.coadd_type == "ExposureF" else from_multiple_cell_coadd
             coadd = adapter(source, sky_map[data_id["tract"]], data_id["patch"])
         patch = Patch(coadd.layout, coadd.wcs, self.config)
-        return patch, patch.prepare(name, coadd, stars)
+        return patch, patch.prepare(name, coadd, stars, overwrite=from_butler)
 
     def _measure(
         self,

@@ -65,8 +65,11 @@ class Patch:
             settings=self.settings,
         )
 
-    def prepare(self, name: str, coadd: Coadd, stars: np.ndarray | None) -> Band:
-        """Clean one band and measure its noise. ``stars`` has rows of RA, Dec and radius in arcsec."""
+    def prepare(self, name: str, coadd: Coadd, stars: np.ndarray | None, *, overwrite: bool) -> Band:
+        """Clean one band, in place with ``overwrite``, and measure its noise.
+
+        ``stars`` has rows of RA, Dec and radius in arcsec.
+        """
         source = self.config.noise_from
         if source == "realization" and coadd.noise is None:
             raise InputError(f"Band {name} has no noise realization, which noise_from='realization' needs.")
@@ -93,6 +96,7 @@ class Patch:
             noise_image=None if noise is None else coadd.on_patch(noise),
             blank_noise=noise is None and source != "variance",
             require_noise=source != "auto",
+            overwrite=overwrite,
         )
 
     def to_pixels(self, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
