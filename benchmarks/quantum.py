@@ -23,13 +23,15 @@ from lsst.meas.anacal.tasks import AnacalMeasureTask, AnacalShearTask
 TRACT = {"skymap": "benchmark", "tract": 0}
 PATCH = TRACT | {"patch": 0}
 BANDS = "griz"
+PLANES = {
+    "noise": "a noise realization",
+    "dp2": "a noise realization and mask fractions, as DP2 has",
+    "none": "neither, so that the noise is measured between the sources",
+}
 
 
-def make_repository(root, bare):
-    """Store one patch as Rubin lays it out: 3300 pixels outside, 3000 inside, with a noise realization.
-
-    Unless ``bare`` it also has the plane of mask fractions that DP2's coadds have.
-    """
+def make_repository(root, planes):
+    """Store one patch as Rubin lays it out, 3300 pixels outside and 3000 inside, with one of `PLANES`."""
     from lsst.meas.anacal.simulation.repository import make_cell_coadd, open_repository, put_tract
     from lsst.meas.anacal.simulation.sky import simulate_coadds
 
@@ -55,11 +57,12 @@ def make_repository(root, bare):
             mosaic = dataclasses.replace(
                 mosaic,
                 psf=common.cell_psfs(mosaic.psf, 22),
+                noise=None if planes == "none" else mosaic.noise,
                 variance=mosaic.variance * rng.normal(1, 0.01, outer.shape),
                 masks={"INTERPOLATED": spots < 3e-3, "SATURATED": spots > 1 - 3e-4},
             )
             coadd = make_cell_coadd(mosaic, patch, TractFrame(**TRACT, bbox=outer), band)
-            if not bare:
+            if planes == "dp2":
                 coadd.mask_fractions["rejected"] = Image(
                     (spots * (spots < 0.05)).astype(np.float32), bbox=outer
                 )
@@ -68,15 +71,13 @@ def make_repository(root, bare):
         graph.register_dataset_types(butler)
 
 
-def fill_tract(root, run):
-    """Make the measured patch stand for all 100 of the tract."""
+def fill_tract(root, run, tract):
+    """Make the patch measured in ``run`` stand for all 100 in the collection ``tract``."""
     with Butler.from_config(root, writeable=True) as butler:
-        butler.collections.register("tract")
+        butler.collections.register(tract)
         for name in ("anacal_modes", "anacal_noise"):
             path, kind = butler.getURI(name, PATCH, collections=run), butler.get_dataset_type(name)
-            refs = [
-                DatasetRef(kind, butler.registry.expandDataId(TRACT, patch=i), "tract") for i in range(100)
-            ]
+            refs = [DatasetRef(kind, butler.registry.expandDataId(TRACT, patch=i), tract) for i in range(100)]
             butler.ingest(FileDataset(path, refs), transfer="direct")
 
 
@@ -103,9 +104,7 @@ def job(root, kind, cores, run):
     # The first read of any coadd would import these; they are no part of the work.
     for module in ("lsst.images.formatters", "lsst.resources.http", "fsspec"):
         importlib.import_module(module)
-    butler = Butler.from_config(
-        root, collections=["coadds", "tract"] if kind == "shear" else ["coadds"], run=run
-    )
+    butler = Butler.from_config(root, collections=f"{run}-inputs" if kind == "shear" else "coadds", run=run)
     if kind == "read":
         common.report_usage(lambda: [butler.get("deep_coadd", PATCH, band=band).band for band in BANDS])
     elif kind == "measure":
@@ -114,10 +113,11 @@ def job(root, kind, cores, run):
         run_quantum(AnacalShearTask(), butler, TRACT, cores)
 
 
-def main(root, repeats, tract, bare):
+def main(root, repeats, tract, planes):
     """Run the benchmark."""
+    root = root / planes
     if not (root / "butler.yaml").exists():
-        make_repository(root, bare)
+        make_repository(root, planes)
     run = uuid.uuid4().hex
 
     def child(kind, cores, pinned, index=0):
@@ -150,7 +150,7 @@ def main(root, repeats, tract, bare):
     free = child("measure", 1, 2)
     print(f"Given one core, and free to use two, it used {free['cpu'] / free['wall']:.2f}")
     if tract:
-        fill_tract(root, f"{run}-measure-1-1-0")
+        fill_tract(root, f"{run}-measure-1-1-0", f"{run}-shear-1-2-0-inputs")
         shear = child("shear", 1, 2)
         print(
             f"anacalShear on 100 patches: {shear['wall']:.0f} s, {shear['memory']:.2f} GB, "
@@ -167,14 +167,16 @@ def main(root, repeats, tract, bare):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument(
         "--repository", type=Path, help="where to keep the input; a temporary folder by default"
     )
     parser.add_argument(
         "--tract", action=argparse.BooleanOptionalAction, default=True, help="run anacalShear too"
     )
-    parser.add_argument("--bare", action="store_true", help="store no mask fractions, unlike DP2")
+    parser.add_argument(
+        "--planes", choices=PLANES, default="noise", help="; ".join(f"{k}: {v}" for k, v in PLANES.items())
+    )
     parser.add_argument("--job", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.job:
@@ -183,4 +185,6 @@ if __name__ == "__main__":
         job(arguments.repository, kind, int(cores), run)
     else:
         with tempfile.TemporaryDirectory() as directory:
-            main(arguments.repository or Path(directory), arguments.repeats, arguments.tract, arguments.bare)
+            main(
+                arguments.repository or Path(directory), arguments.repeats, arguments.tract, arguments.planes
+            )

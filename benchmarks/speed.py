@@ -96,8 +96,9 @@ def main(repeats, paper_python):
         hours = np.median(seconds) * common.PIXELS_PER_SQUARE_DEGREE / image.size / 3600
         print(f"{name:<44}{common.spread(seconds):<24}{common.spread(ratio):<26}{hours:.4f}")
     print(
-        f"A new process pays {once['import']:.1f} s to import JAX, {once['exact']:.1f} s to compile exact "
-        f"and {once['paper']:.1f} s for paper; then {once['again']:+.2f} s for an image of another size."
+        f"A new process pays {once['import']:.1f} s to import JAX, then compiles exact in "
+        f"{once['exact']:.1f} s and paper in {once['paper']:.1f} s; an image of another size adds "
+        f"{once['again']:+.2f} s."
     )
     for ny, nx in ((1, 1), (1, 3), (2, 5)):
         tiled = np.tile(image, (ny, nx)), np.tile(psfs, (ny, nx, 1, 1))
