@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Mapping
 
 import numpy as np
@@ -94,8 +96,8 @@ class Engine:
             return self._failed(CellStatus(self.blend.status[:, index].max()), forced)
         spectra = {row: self._spectra(row, index, cell) for row in weights}
         if forced is None:
-            combined = sum(weight * spectra[row][0] for row, weight in weights.items())
-            x, y = self._detect(np.asarray(combined), index, cell)
+            combined = functools.reduce(operator.iadd, (w * spectra[row][0] for row, w in weights.items()))
+            x, y = self._detect(combined, index, cell)
             if len(x) > MAX_CANDIDATE_FRACTION * max(cell.shape[0] * cell.shape[1], 2500):
                 return self._failed(CellStatus.CROWDED, None)
         else:
@@ -171,12 +173,15 @@ class Engine:
         for part, band_spectra in enumerate(zip(*spectra.values(), strict=True)):
             combined = None
             for (row, weight), spectrum in zip(weights.items(), band_spectra, strict=True):
-                stamps = self._tiler.stamps(spectrum, cell, x=x, y=y)
+                matched = self._tiler.inverse(spectrum, cell, self._tiler.basis.radius)
+                stamps = self._tiler.stamps(matched, cell, x=x, y=y)
                 flux = len(MODES) + 3 * row
                 values[:, flux + part : flux + 3] = stamps @ self._flux_kernels[:, part:]
-                if weight != 1:
-                    stamps *= weight
-                combined = stamps if combined is None else np.add(combined, stamps, out=combined)
+                if len(weights) > 1:
+                    matched *= weight
+                    combined = matched if combined is None else np.add(combined, matched, out=combined)
+            if combined is not None:
+                stamps = self._tiler.stamps(combined, cell, x=x, y=y)
             first = part * len(VALUES)
-            values[:, first : len(MODES)] = combined @ self._kernels[:, first:]
+            values[:, first : len(MODES)] = stamps @ self._kernels[:, first:]
         return values

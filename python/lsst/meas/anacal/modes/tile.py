@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
 
 from . import psf
 from .basis import Basis, wave_numbers
@@ -20,6 +19,8 @@ class Tiler:
         kx, ky, band = wave_numbers(self.size, basis.sigma)
         k2 = kx**2 + ky**2
         self._grid = (self.size, kx.shape[1], np.dtype(np.complex64))
+        self._padded = np.zeros((self.size, self.size // 2 + 1), np.complex64)
+        self._stamp_row = np.dtype((np.void, 4 * (2 * basis.radius + 1)))
         self._match = (band * np.exp(-k2 * basis.matched_sigma**2 / 2)).astype(np.float32)
         self._smooth = (band * np.exp(-k2 * (basis.sigma**2 - basis.matched_sigma**2) / 2)).astype(np.float32)
 
@@ -44,41 +45,45 @@ class Tiler:
     def _forward(self, tile: np.ndarray) -> np.ndarray:
         return scipy.fft.fft(scipy.fft.rfft(tile)[:, : self._grid[1]], axis=0)
 
-    def _inverse(self, spectrum: np.ndarray, cell: Box, border: int) -> np.ndarray:
-        """Transform back only the cell and a border around it."""
-        start = self.basis.margin - border
-        ny, nx = cell.grown(border).shape
-        rows = scipy.fft.ifft(spectrum, axis=0)[start : start + ny]
-        return scipy.fft.irfft(rows, self.size)[:, start : start + nx]
+    def inverse(self, spectrum: np.ndarray, cell: Box, border: int) -> np.ndarray:
+        """Transform back only the rows of the cell and of a border around it."""
+        rows = slice(self.basis.margin - border, self.basis.margin + cell.shape[0] + border)
+        self._padded[rows, : self._grid[1]] = scipy.fft.ifft(spectrum, axis=0)[rows]
+        return scipy.fft.irfft(self._padded[rows], self.size)
 
     def bright_pixels(
         self, spectrum: np.ndarray, cell: Box, threshold: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give the flat index, m00 and v0, v2, v4, v6 of the cell's pixels with m00 above ``threshold``."""
-        smooth = np.ascontiguousarray(self._inverse(spectrum * self._smooth, cell, 1))
-        index = np.flatnonzero(smooth[1:-1, 1:-1] > np.float32(threshold))
-        width = cell.shape[1]
-        at = index + 2 * (index // width) + width + 3
+        smooth = self.inverse(spectrum * self._smooth, cell, 1)
+        start, width = self.basis.margin, cell.shape[1]
+        index = np.flatnonzero(smooth[1:-1, start : start + width] > np.float32(threshold))
+        at = index + (self.size - width) * (index // width) + self.size + start
         m00 = smooth.take(at)
-        return index, m00, m00 - smooth.take(at + np.array([[1], [width + 2], [-1], [-width - 2]]))
+        return index, m00, m00 - smooth.take(at + np.array([[1], [self.size], [-1], [-self.size]]))
 
-    def stamps(self, spectrum: np.ndarray, cell: Box, *, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Cut a flattened stamp of the matched image around each position in the cell.
+    def stamps(self, matched: np.ndarray, cell: Box, *, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Cut a flattened stamp around each position, from an `inverse` with a border of ``basis.radius``.
 
         Multiplied by ``basis.stamp_kernels`` the stamps give the modes. Positions of a float type may fall
         between pixels.
         """
-        side = 2 * self.basis.radius + 1
-        windows = sliding_window_view(self._inverse(spectrum, cell, self.basis.radius), (side, side))
+        side, (down, across) = 2 * self.basis.radius + 1, matched.strides
+        # A sliding window whose items are whole rows of a stamp, which are copied three times as fast.
+        offset = (self.basis.margin - self.basis.radius) * across
+        windows = np.ndarray((*cell.shape, side), self._stamp_row, matched, offset, (down, across, down))
         if x.dtype.kind == "i":
-            return windows[y, x].reshape(len(x), side * side)
+            return windows[y, x].view(np.float32)
         column, row = np.floor(x + 0.5).astype(int), np.floor(y + 0.5).astype(int)
+        nearest = windows[row, column].view(np.float32)
         if np.array_equal(x, column) and np.array_equal(y, row):
-            return windows[row, column].reshape(len(x), side * side)
+            return nearest
         # Sinc interpolation on so small a stamp is accurate because, transposed, it shifts the kernels,
         # and they are both compact and band-limited.
         taps = np.sinc(np.arange(1 - side, side) + np.array([y - row, x - column])[..., None]).astype(
             np.float32
         )
         shift_y, shift_x = taps.take(np.subtract.outer(np.arange(side), np.arange(side)) + side - 1, axis=-1)
-        return (shift_y @ windows[row, column] @ shift_x.swapaxes(1, 2)).reshape(len(x), side * side)
+        return (shift_y @ nearest.reshape(-1, side, side) @ shift_x.swapaxes(1, 2)).reshape(
+            len(x), side * side
+        )
