@@ -10,6 +10,10 @@ from lsst.meas.anacal import measure
 from lsst.meas.anacal.modes.kernels import MODES, VALUES, fourier_kernels, turn_covariance
 from lsst.meas.anacal.modes.preselection import NEIGHBOURS, margins, noise_levels
 
+DISK = galsim.Exponential(half_light_radius=0.5, flux=1000).shear(g1=0.2, g2=-0.25).shift(0.07, -0.04)
+BLEND = DISK + galsim.Gaussian(sigma=0.3, flux=400).shift(-0.6, 0.5)
+THIN = galsim.Exponential(half_light_radius=0.7, flux=1000).shear(q=0.3, beta=10 * galsim.degrees)
+
 
 def at_centre(image, psf, scale=0.2, offset=(0, 0)):
     position = np.array(image.shape[::-1]) // 2 + np.array(offset)
@@ -50,9 +54,8 @@ def test_closed_form_for_a_gaussian(scale):
 
 
 @pytest.mark.parametrize("g", ["g1", "g2"])
-def test_every_response_is_a_finite_difference(g):
-    galaxy = galsim.Exponential(half_light_radius=0.5).shear(g1=0.2, g2=-0.25).shift(0.07, -0.04)
-    galaxy = 1000 * (galaxy + galsim.Gaussian(sigma=0.3, flux=0.4).shift(-0.6, 0.5))
+@pytest.mark.parametrize("galaxy", [BLEND, THIN], ids=["blend", "thin"])
+def test_every_response_is_a_finite_difference(galaxy, g):
     plus, zero, minus = (at_centre(draw(galaxy.shear(**{g: step})), draw()) for step in (0.005, 0, -0.005))
     for name in VALUES:
         assert zero[f"{name}_{g}"] == pytest.approx(
@@ -93,7 +96,7 @@ def test_fast_path_against_brute_force(field):
     x, y = catalog.modes["x"], catalog.modes["y"]
     error = np.array([catalog.modes[name] for name in MODES]) - everywhere[:, y, x]
     # The fourth-order modes' responses are sixth-order kernels, which feel the noise past the pass band.
-    tolerance = np.array([3e-2 if name.startswith("m4") and "_g" in name else 2e-3 for name in MODES])
+    tolerance = np.array([1e-2 if name.startswith("m4") and "_g" in name else 2e-3 for name in MODES])
     assert (np.abs(error).max(axis=1) < tolerance * sigma).all()
 
     neighbours = everywhere[[MODES.index(name) for name in NEIGHBOURS]]

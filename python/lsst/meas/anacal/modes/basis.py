@@ -63,12 +63,18 @@ class Basis:
         self._products = products * (np.abs(products) > 1e-30)
 
     def _stamp_kernels(self) -> np.ndarray:
-        size = scipy.fft.next_fast_len(4 * self.radius)
-        kx, ky = np.meshgrid(*[2 * math.pi * np.fft.fftfreq(size)] * 2)
+        k = 2 * math.pi * np.fft.fftfreq(scipy.fft.next_fast_len(4 * self.radius))
+        kx, ky = np.meshgrid(k, k)
+        kernels = fourier_kernels(kx, ky, self.sigma)
         k2 = np.minimum(kx**2 + ky**2, (20 / self.sigma) ** 2)
-        remainder = fourier_kernels(kx, ky, self.sigma) * np.exp(k2 * self.matched_sigma**2 / 2)
         offsets = np.arange(-self.radius, self.radius + 1)
-        stamps = scipy.fft.ifft2(remainder).real[:, -offsets[:, None], -offsets]
+        remainder = scipy.fft.ifft2(kernels * np.exp(k2 * self.matched_sigma**2 / 2))
+        stamps = remainder.real[:, -offsets[:, None], -offsets]
+        # Cutting the stamp leaves errors of 4e-3 in the fourth order's responses. Least squares removes them
+        # from the wave numbers that the matched image keeps; fitting the rest would spoil sub-pixel shifts.
+        waves = np.exp(1j * np.outer(k, offsets) - (k[:, None] * self.matched_sigma) ** 2 / 2)
+        fit = np.linalg.pinv(waves, 1e-2)
+        stamps += (fit @ (kernels - waves @ stamps @ waves.T) @ fit.T).real
         return np.ascontiguousarray(stamps.reshape(len(MODES), -1).T, dtype=np.float32)
 
     def covariance(self, stamps: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
