@@ -10,7 +10,8 @@ from ..errors import InputError
 MAX_IMAGE_SIDE = 40_000
 MAX_PSF_SIDE = 511
 MAX_CELLS = 100_000
-MIN_SIGMA_PIXELS = 1.5
+# Narrower kernels are undersampled: at 1.5 pixels, small galaxies have m = -0.004.
+MIN_SIGMA_PIXELS = 1.75
 MAX_SIGMA_PIXELS = 32.0
 
 
