@@ -20,6 +20,7 @@ from lsst.meas.anacal import (
     measure,
     sample_weight,
 )
+from lsst.meas.anacal.modes.pixels import find_bad
 
 IMAGE = np.zeros((60, 80))
 HOLED_PSF = np.where(np.eye(41), np.nan, draw())
@@ -205,3 +206,16 @@ def test_any_shape_mask_and_psf_gives_finite_results_or_a_named_error(field, see
         return
     assert np.isfinite([result.g1, result.g2, result.n_eff]).all() and min(result.g1_err, result.g2_err) > 0
     assert np.isfinite(catalog.covariance).all() and all(np.isfinite(result.objects[t]).all() for t in TERMS)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_spoiled_pixels_are_found_wherever_they_fall(seed):
+    rng = np.random.default_rng(seed)
+    shape = rng.integers(30, 140, 2)
+    image, variance = rng.normal(size=shape).astype(np.float32), np.ones(shape, np.float32)
+    in_image, in_variance = rng.choice(image.size, (2, rng.integers(1, 8)), replace=False)
+    image.flat[in_image] = rng.choice([np.nan, np.inf, -np.inf, 1e30, -1e30], len(in_image))
+    variance.flat[in_variance] = rng.choice([np.nan, np.inf, 0, -1, 1e30], len(in_variance))
+    bad, unannounced = find_bad(image, variance, None)
+    assert set(np.flatnonzero(bad)) == {*in_image, *in_variance}
+    assert set(unannounced) == set(in_image)

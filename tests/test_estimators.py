@@ -6,6 +6,7 @@ import galsim
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.ndimage
 from helpers import TERMS, draw, ring
 
 from lsst.meas.anacal import (
@@ -48,6 +49,24 @@ def test_ring(name, direction):
     plus, minus = complex(plus.g1, plus.g2), complex(minus.g1, minus.g2)
     assert abs((plus - minus) / (0.04 * direction) - 1) < 1e-3
     assert abs(plus + minus) / 2 < 1e-5
+
+
+def test_ring_of_flat_galaxies_needs_sub_pixel_offsets():
+    """Several pixels share the peak, and each takes the shear to be centred on itself."""
+    galaxy = galsim.Exponential(half_light_radius=1.0, flux=3e5).shear(q=0.25, beta=0 * galsim.degrees)
+    spectra = [np.fft.fft2(ring(galaxy, g, side=97)) for g in (0.02, -0.02)]
+
+    def bias(offsets):
+        plus, minus = (
+            np.vstack([np.fft.ifft2(scipy.ndimage.fourier_shift(k, offset)).real for offset in offsets])
+            for k in spectra
+        )
+        shear = [estimate_shear(measure(image, draw(), 1.0), "exact").g1 for image in (plus, minus)]
+        return (shear[0] - shear[1]) / 0.04 - 1
+
+    fibonacci_lattice = (np.outer(np.arange(144), [1, 89]) / 144 + 0.5) % 1 - 0.5
+    assert abs(bias(fibonacci_lattice)) < 1e-3
+    assert bias([(0, 0)]) == pytest.approx(-0.5, abs=0.05)
 
 
 @pytest.mark.parametrize("name", ["paper", "original", "exact", "fourth_order"])

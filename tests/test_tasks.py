@@ -41,6 +41,7 @@ from lsst.meas.anacal import (
     detection_weight,
     estimate_shear,
     flux_weight,
+    measure,
     original_ellipticity,
     tasks,
 )
@@ -164,6 +165,16 @@ def test_a_worker_s_warnings_and_errors_come_back(field, caplog):
             noise_from="realization",
             arguments={"cores": 2},
         )
+
+
+def test_the_caller_s_pixels_are_left_alone(field):
+    m, data_id = field["i"], {"skymap": "test", "tract": 0, "patch": 0}
+    saturated = m.image > np.quantile(m.image, 0.999)
+    coadd = as_coadd(dataclasses.replace(m, masks={"SATURATED": saturated}))
+    before = coadd.image.array.copy()
+    assert configured(tasks.AnacalMeasureTask).run({"i": coadd}, data_id=data_id).modes["flags"].any()
+    assert measure(coadd.image.array, m.psf, m.variance, mask=saturated).modes["flags"].any()
+    np.testing.assert_array_equal(coadd.image.array, before)
 
 
 def test_a_failed_cell_is_counted_and_the_rest_goes_on(field, caplog):
