@@ -45,10 +45,9 @@ class Estimate(NamedTuple):
         return Estimate(self.value / other.value, self.leave_one_out / other.leave_one_out)
 
     def __str__(self) -> str:
-        if abs(self.value) > 0.5:
-            return f"{self.value:.2f} ± {self.error:.2f}"
         digits = int(np.clip(1 - np.floor(np.log10(self.error)), 2, 7)) if 0 < self.error < np.inf else 5
-        return f"{self.value:+.{digits}f} ± {self.error:.{digits}f}"
+        sign = "" if abs(self.value) > 0.5 else "+"
+        return f"{self.value:{sign}.{digits}f} ± {self.error:.{digits}f}"
 
 
 def estimate(
