@@ -111,7 +111,7 @@ def main(repeats, paper_python):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--paper-python", help="a Python that has fpfs and impt")
     parser.add_argument("--first-call", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
