@@ -56,14 +56,14 @@ def test_closed_form_for_a_gaussian(scale):
 @pytest.mark.parametrize("g", ["g1", "g2"])
 @pytest.mark.parametrize("galaxy", [BLEND, THIN], ids=["blend", "thin"])
 def test_every_response_is_a_finite_difference(galaxy, g):
-    plus, zero, minus = (at_centre(draw(galaxy.shear(**{g: step})), draw()) for step in (0.005, 0, -0.005))
+    rows = [at_centre(draw(galaxy.shear(**{g: 0.015 * i})), draw()) for i in range(-2, 3)]
+
+    def slope(name):
+        return np.dot([row[name] for row in rows], [1, -8, 0, 8, -1]) / (12 * 0.015)
+
     for name in VALUES:
-        assert zero[f"{name}_{g}"] == pytest.approx(
-            (plus[name] - minus[name]) / 0.01, abs=1e-4 * float(zero["m00"])
-        )
-    assert zero[f"image_flux_{g}"] == pytest.approx(
-        (plus["image_flux"] - minus["image_flux"]) / 0.01, rel=1e-3
-    )
+        assert rows[2][f"{name}_{g}"] == pytest.approx(slope(name), abs=1e-4 * float(rows[2]["m00"]))
+    assert rows[2][f"image_flux_{g}"] == pytest.approx(slope("image_flux"), rel=1e-3)
 
 
 def test_forced_positions_fall_between_pixels():

@@ -149,7 +149,7 @@ def _blank_pixels(image: np.ndarray, usable: np.ndarray, cell: Box, sigma: float
     ranked = np.sort(smooth[inner][good][::3])
     low, high = np.interp(np.array([0.0228, 0.1587]) * (len(ranked) - 1), np.arange(len(ranked)), ranked)
     sources = smooth > high + 5 * (high - low)
-    # Shifted copies grow a boolean mask ten times as fast as a maximum filter does.
+    # Shifted copies grow a boolean mask much faster than a maximum filter does.
     for _ in range(grow):
         sources[1:-1] |= sources[2:] | sources[:-2]
         sources[:, 1:-1] |= sources[:, 2:] | sources[:, :-2]

@@ -69,7 +69,7 @@ class Tiler:
         between pixels.
         """
         side, (down, across) = 2 * self.basis.radius + 1, matched.strides
-        # A sliding window whose items are whole rows of a stamp, which are copied three times as fast.
+        # A sliding window whose items are whole rows of a stamp, which are copied twice as fast.
         offset = (self.basis.margin - self.basis.radius) * across
         windows = np.ndarray((*cell.shape, side), self._stamp_row, matched, offset, (down, across, down))
         if x.dtype.kind == "i":
