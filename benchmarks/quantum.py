@@ -32,7 +32,7 @@ PLANES = {
 
 def make_repository(root, planes):
     """Store one patch as Rubin lays it out, 3300 pixels outside and 3000 inside, with one of `PLANES`."""
-    from lsst.meas.anacal.simulation.repository import make_cell_coadd, open_repository, put_tract
+    from lsst.meas.anacal.ingest.repository import make_cell_coadd, open_repository, put_tract
     from lsst.meas.anacal.simulation.sky import simulate_coadds
 
     outer, rng = Box.from_shape((3300, 3300)), np.random.default_rng(0)

@@ -35,7 +35,7 @@ def first_call(path):
     """Print what a new process pays once: importing JAX, and tracing each estimator and building kernels."""
     data = np.load(path)
     small = data["image"][:300, :300], data["psfs"][:2, :2], data["variance"]
-    costs = {"import": common.timed(lambda: __import__("lsst.meas.anacal.estimators.shear"))}
+    costs = {"import": common.timed(lambda: __import__("lsst.meas.anacal.results.shear"))}
     for name in ("exact", "paper"):
         call = functools.partial(ours, *small, name)
         costs[name] = common.timed(call) - common.timed(call)

@@ -16,7 +16,7 @@ from lsst.daf.butler import Butler
 from lsst.meas.anacal import tangential_profile
 from lsst.meas.anacal.analysis.plots import plot_binned
 from lsst.meas.anacal.cli import pipetask
-from lsst.meas.anacal.simulation.repository import open_repository, put_tract
+from lsst.meas.anacal.ingest.repository import open_repository, put_tract
 from lsst.meas.anacal.simulation.sky import simulate_coadds
 
 # The cluster sits off centre, in arcsec West and North, so that a mirrored map would miss it.

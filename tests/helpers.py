@@ -13,7 +13,7 @@ from lsst.images import YX, Box, TractFrame
 from lsst.images.cells import CellGrid, PatchDefinition
 from lsst.pipe.base import InMemoryDatasetHandle
 
-from lsst.meas.anacal.simulation.repository import make_cell_coadd
+from lsst.meas.anacal.ingest.repository import make_cell_coadd
 from lsst.meas.anacal.tasks import AnacalMeasureTask, AnacalShearTask
 
 ROOT = Path(__file__).resolve().parents[1]

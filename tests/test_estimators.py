@@ -30,7 +30,7 @@ from lsst.meas.anacal import (
     size_weight,
 )
 from lsst.meas.anacal.estimators import objects as objects_module
-from lsst.meas.anacal.estimators.summary import Sums
+from lsst.meas.anacal.results.summary import Sums
 from lsst.meas.anacal.simulation.observing import Conditions
 from lsst.meas.anacal.simulation.sky import simulate_coadds
 

@@ -22,7 +22,7 @@ from lsst.meas.anacal import (
     response,
     sine_step,
 )
-from lsst.meas.anacal.estimators.program import Program, double_precision
+from lsst.meas.anacal.calculus.program import Program, double_precision
 
 
 def test_closed_forms_and_composition(rng):

@@ -8,7 +8,7 @@ from helpers import draw, get_all, pipetask, shared
 
 from lsst.meas.anacal import Flag
 from lsst.meas.anacal.cli.main import main
-from lsst.meas.anacal.coadds.fits import FitsSource
+from lsst.meas.anacal.ingest.fits import FitsSource
 
 
 def ingest(*arguments):

@@ -15,7 +15,12 @@ import lsst.meas.anacal
 
 @pytest.mark.parametrize(
     "name",
-    ["modes.arrays", *(f"estimators.{m}" for m in ("estimator", "functionals", "samples", "steps", "view"))],
+    [
+        "modes.arrays",
+        "calculus.functionals",
+        "calculus.view",
+        *(f"estimators.{m}" for m in ("estimator", "samples", "steps")),
+    ],
 )
 def test_docstring_examples(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"lsst.meas.anacal.{name}"))

@@ -28,7 +28,7 @@ from lsst.daf.butler import Butler, DatasetType
 from lsst.meas.anacal import Flag, ModeCatalog
 from lsst.meas.anacal.coadds.cell_coadd import from_cell_coadd
 from lsst.meas.anacal.coadds.mosaic import Mosaic, tangent_wcs
-from lsst.meas.anacal.simulation.repository import open_repository, put_tract
+from lsst.meas.anacal.ingest.repository import open_repository, put_tract
 from lsst.meas.anacal.tasks.reading import read_cell_coadd
 
 TABLES = ("anacal_modes", "anacal_noise", "anacal_object", "anacal_shear", "anacal_survey_shear")

@@ -10,8 +10,8 @@ _HOMES = {
     "modes.catalog": ("ModeCatalog",),
     "modes.status": ("CellStatus", "Flag"),
     "estimators.estimator": ("Estimator",),
-    "estimators.export": ("export_txpipe",),
-    "estimators.functionals": ("anisotropy_bias", "exact_response", "noise_bias", "response"),
+    "results.export": ("export_txpipe",),
+    "calculus.functionals": ("anisotropy_bias", "exact_response", "noise_bias", "response"),
     "estimators.objects": ("evaluate",),
     "estimators.published": (
         "detection_weight",
@@ -22,10 +22,10 @@ _HOMES = {
     ),
     "estimators.registry": ("get_estimator",),
     "estimators.samples": ("magnitude", "sample_weight"),
-    "estimators.shear": ("ShearResult", "estimate_shear"),
+    "results.shear": ("ShearResult", "estimate_shear"),
     "estimators.steps": ("polynomial_step", "sine_step"),
     "estimators.tuned": ("peak_weight",),
-    "estimators.view": ("Modes",),
+    "calculus.view": ("Modes",),
     "analysis.correlations": ("shear_correlation", "tangential_profile"),
     "analysis.maps": ("convergence_map", "shear_map", "to_healsparse"),
 }

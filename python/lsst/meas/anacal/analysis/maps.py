@@ -11,12 +11,12 @@ import scipy.fft
 import scipy.ndimage
 from astropy.table import Table
 
-from ..coadds.geometry import Wcs, sky_angles, unit_vectors
 from ..coadds.mosaic import tangent_wcs
 from ..errors import InputError
-from ..estimators.frame import Frame
-from ..estimators.summary import sum_by
 from ..modes.columns import check_format, column, make_table
+from ..results.summary import sum_by
+from ..sky.frame import Frame
+from ..sky.geometry import Wcs, sky_angles, unit_vectors
 from .sources import Sources, selection
 
 MAX_NSIDE = 2**17

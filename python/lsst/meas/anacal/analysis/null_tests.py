@@ -9,12 +9,12 @@ import numpy as np
 from astropy.table import Table
 
 from ..estimators.estimator import Estimator
-from ..estimators.frame import Frame, psf_moments
 from ..estimators.objects import apply_estimator
 from ..estimators.samples import sample_weight
-from ..estimators.summary import Sums, sum_by
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
+from ..results.summary import Sums, sum_by
+from ..sky.frame import Frame, psf_moments
 
 BINS = 5
 # A PSF property that varies by less than this gets a single bin.

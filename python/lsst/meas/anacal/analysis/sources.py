@@ -10,9 +10,9 @@ import scipy.sparse.csgraph
 import scipy.spatial
 from astropy.table import Table
 
-from ..coadds.geometry import ARCSEC_PER_RADIAN, sky_angles, unit_vectors
 from ..errors import InputError, NoSourcesError
-from ..estimators.summary import TERM_DOCS, column_prefix, sum_by
+from ..results.summary import TERM_DOCS, column_prefix, sum_by
+from ..sky.geometry import ARCSEC_PER_RADIAN, sky_angles, unit_vectors
 
 # Rows closer than this many arcsec are pixels of one peak.
 LINKING_LENGTH = 0.45

@@ -29,8 +29,8 @@ def demo(output: Path, patch_cells: int, catsim: str, seed: int, jobs: int) -> N
     from tqdm import tqdm
 
     from ..analysis.plots import plot_field
+    from ..ingest.repository import COLLECTION, open_repository, put_tract
     from ..simulation.observing import Conditions
-    from ..simulation.repository import COLLECTION, open_repository, put_tract
     from ..simulation.sky import simulate_coadds
 
     repository = output / "repo"

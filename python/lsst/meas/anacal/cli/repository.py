@@ -29,8 +29,8 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--collection", default="coadds", help="The collection to store into.")
 def ingest(repository: Path, bands: str, skymap: str, tract: int, collection: str, **files: Any) -> None:
     """Put a FITS IMAGE and its PSF into REPOSITORY, which is created if need be."""
-    from ..coadds.fits import FitsSource
-    from ..simulation.repository import open_repository, put_tract
+    from ..ingest.fits import FitsSource
+    from ..ingest.repository import open_repository, put_tract
     from ..tasks.measure_config import AnacalMeasureConfig
 
     names = bands.replace(",", " ").split()

@@ -13,7 +13,7 @@ from lsst.images.cells import CellCoadd
 
 from ..errors import InputError
 from ..modes.grid import Box
-from .geometry import Wcs
+from ..sky.geometry import Wcs
 from .record import Coadd, Layout
 
 

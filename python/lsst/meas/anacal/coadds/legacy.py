@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..modes.grid import Box
-from .geometry import Wcs
+from ..sky.geometry import Wcs
 from .record import Coadd, Layout
 
 # An exposure has no cells, so its PSF is sampled in the middle of squares of this side, as in a cell coadd.

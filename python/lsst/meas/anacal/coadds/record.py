@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..modes.grid import Box
 from ..modes.status import Pixel
-from .geometry import Wcs
+from ..sky.geometry import Wcs
 
 # afw's names for the mask planes that lsst.images spells out.
 ALIASES = {"INTRP": "INTERPOLATED", "CR": "COSMIC_RAY", "SAT": "SATURATED", "EDGE": "DETECTION_EDGE"}

@@ -1,1 +1,1 @@
-"""From linear modes to weights, ellipticities, responses and shear."""
+"""The recipes: weights and ellipticities, and applying them to a catalog."""

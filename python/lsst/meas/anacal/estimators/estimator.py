@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import EstimatorError
-from .functionals import (
+from ..calculus.functionals import (
     half_anisotropy,
     half_covariance,
     product_curvature,
     response_covariance,
     value_and_response,
 )
-from .view import Modes, Observable, arguments
+from ..calculus.view import Modes, Observable, arguments
+from ..errors import EstimatorError
 
 CORRECTIONS = ("exact", "second_order", "none")
 

@@ -10,13 +10,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..calculus.program import Parameters, Program
+from ..calculus.view import Modes, Observable
 from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
+from ..results.summary import TERM_DOCS
 from .estimator import Estimator, Formula
-from .program import Parameters, Program
-from .summary import TERM_DOCS
 from .support import check_support
-from .view import Modes, Observable
 
 # Past this S/N, as in a noiseless image, powers of it could overflow float32.
 FLOAT32_SNR = 1e7

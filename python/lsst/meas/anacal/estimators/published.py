@@ -11,9 +11,9 @@ import operator
 import jax
 import jax.numpy as jnp
 
+from ..calculus.view import Modes
 from ..modes.kernels import PEAKS
 from .steps import Step, polynomial_step
-from .view import Modes
 
 STEP_WIDTH = 1.81
 

@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..calculus.view import Modes, Observable
 from ..errors import EstimatorError
 from ..modes.kernels import VALUES, flux_name
 from .steps import polynomial_step
-from .view import Modes, Observable
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..calculus.program import Parameters, Program
 from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
 from ..modes.kernels import MODES, PEAKS
 from ..modes.preselection import NEIGHBOURS, margins, noise_levels
-from .program import Parameters, Program
 
 PROBES = 512
 # Weights below this fraction of the largest count as zero; rounding leaves them on the very edge of a step.

@@ -12,9 +12,9 @@ import operator
 import jax
 import jax.numpy as jnp
 
+from ..calculus.view import Modes
 from ..modes.preselection import NEIGHBOURS
 from .steps import polynomial_step
-from .view import Modes
 
 # The network's say falls to a half at this S/N. Brighter objects get a plain ratio of moments, whose
 # response stays linear in shear whatever their shape.

@@ -10,8 +10,8 @@ from lsst.pipe.base import NoWorkFound, PipelineTaskConnections
 from lsst.pipe.base import connectionTypes as cT
 
 from ..errors import InputError
-from ..estimators.summary import TERM_DOCS, WHOLE_SAMPLE, column_prefix
 from ..modes.columns import check_format
+from ..results.summary import TERM_DOCS, WHOLE_SAMPLE, column_prefix
 from .measure_config import TRACT
 
 

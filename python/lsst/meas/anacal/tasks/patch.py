@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..coadds.geometry import Wcs
 from ..coadds.record import Coadd, Layout
 from ..errors import AnacalWarning, InputError
-from ..estimators.frame import JACOBIAN_COLUMNS, Frame
 from ..modes.band import Band, prepare_band
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column
 from ..modes.grid import Grid
 from ..modes.stars import star_radius
+from ..results.tables import OVERLAPS_DOC
+from ..sky.frame import JACOBIAN_COLUMNS, Frame
+from ..sky.geometry import Wcs
 from .measure_config import AnacalMeasureConfig, StarMaskConfig
-from .tables import OVERLAPS_DOC
 
 # An id packs the tract, y and x, which makes it the same however the tract is cut into patches.
 _COORDINATE_BITS = 21

@@ -13,13 +13,20 @@ from lsst.pipe.base import PipelineTask, PipelineTaskConfig, Struct
 from lsst.pipe.base import connectionTypes as cT
 
 from ..errors import EstimatorError
-from ..estimators.frame import Frame
-from ..estimators.summary import WHOLE_SAMPLE, Sums, column_prefix, square_regions, sum_by
 from ..modes.arrays import measure
 from ..modes.preselection import NEIGHBOURS
+from ..results.summary import WHOLE_SAMPLE, Sums, column_prefix, square_regions, sum_by
+from ..results.tables import (
+    OVERLAPS_DOC,
+    TableBuilder,
+    estimator_columns,
+    listed,
+    object_columns,
+    shear_table,
+)
+from ..sky.frame import Frame
 from .estimator_config import EstimatorFields
 from .measure_config import TRACT, AnacalMeasureConfig
-from .tables import OVERLAPS_DOC, TableBuilder, estimator_columns, listed, object_columns, shear_table
 from .tract import PatchInputs, PatchStream
 
 if TYPE_CHECKING:
@@ -138,8 +145,8 @@ class AnacalShearTask(PipelineTask):
         result : `lsst.pipe.base.Struct`
             The tables ``objects`` and ``shear``, and ``txpipe`` if configured.
         """
-        from ..estimators.export import export_txpipe
         from ..estimators.objects import apply_estimator
+        from ..results.export import export_txpipe
 
         stream = PatchStream(modes, noise)
         capacity = stream.count_rows()

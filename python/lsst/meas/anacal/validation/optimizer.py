@@ -13,14 +13,14 @@ import scipy.fft
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
+from ..calculus.view import Modes
 from ..errors import EstimatorError, InputError
 from ..estimators.estimator import Estimator, parameters_of
 from ..estimators.objects import object_weights
-from ..estimators.summary import SHAPE_NOISE
-from ..estimators.view import Modes
 from ..modes.arrays import measure
 from ..modes.catalog import ModeCatalog
 from ..modes.kernels import VALUES, response_name
+from ..results.summary import SHAPE_NOISE
 from ..simulation.observing import PIXEL_SCALE, Conditions, psf_spectrum
 from .scene import SIDE, TRAINING_STREAM, WRAP, Scene, sheared_shape, stretch, wrap
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimators.summary import SHAPE_NOISE
+from ..results.summary import SHAPE_NOISE
 from .scene import SUBFIELD_AREA
 
 type Columns = Mapping[str, np.ndarray]

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from astropy.table import Table
 
+from ..calculus.functionals import response
+from ..calculus.program import Parameters
+from ..calculus.view import Modes
 from ..estimators.estimator import Formula
-from ..estimators.export import export_txpipe
-from ..estimators.functionals import response
 from ..estimators.objects import apply_estimator, run
-from ..estimators.program import Parameters
-from ..estimators.view import Modes
 from ..modes.catalog import ModeCatalog
+from ..results.export import export_txpipe
 from .scene import subfield_sums
 from .variant import Variant
 

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..calculus.view import Observable
 from ..estimators.estimator import Estimator
 from ..estimators.registry import get_estimator, import_estimator
 from ..estimators.samples import sample_weight
-from ..estimators.view import Observable
 from ..modes.catalog import ModeCatalog
 
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from astropy.table import Column, Table
 
+from ..calculus.functionals import response
+from ..calculus.program import Parameters
+from ..calculus.view import Modes
 from ..errors import EstimatorError
+from ..estimators.estimator import Estimator, Formula
+from ..estimators.objects import object_weights, run
+from ..estimators.registry import get_estimator
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
 from ..modes.kernels import flux_name, with_responses
-from .estimator import Estimator, Formula
-from .frame import Frame
-from .functionals import response
-from .objects import object_weights, run
-from .program import Parameters
-from .registry import get_estimator
-from .view import Modes
+from ..sky.frame import Frame
 
 
 def export_txpipe(catalog: ModeCatalog, estimator: str | Estimator = "exact") -> Table:

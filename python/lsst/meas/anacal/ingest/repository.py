@@ -24,9 +24,9 @@ from lsst.images.cells import (
 )
 from lsst.sphgeom import ConvexPolygon, UnitVector3d
 
-from ..coadds.geometry import unit_vectors
 from ..coadds.mosaic import Mosaic
 from ..errors import InputError
+from ..sky.geometry import unit_vectors
 
 COLLECTION = "coadds"
 DATASET_TYPE = "deep_coadd"

@@ -10,11 +10,11 @@ import numpy as np
 from astropy.table import Table
 
 from ..errors import AnacalWarning, InputError, NoSourcesError
+from ..estimators.estimator import Estimator
+from ..estimators.objects import apply_estimator
+from ..estimators.registry import get_estimator
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
-from .estimator import Estimator
-from .objects import apply_estimator
-from .registry import get_estimator
 from .summary import TERM_DOCS, Sums, square_regions, sum_by
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS, FITSFixedWarning
 
+from ..coadds.mosaic import Mosaic, tangent_wcs
+from ..coadds.record import ALIASES
 from ..errors import InputError, PsfError
 from ..modes.band import check_sizes
 from ..modes.psf import PsfSet
 from ..modes.status import CellStatus
-from .mosaic import Mosaic, tangent_wcs
-from .record import ALIASES
 
 _LOG = logging.getLogger(__name__)
 _AB_ZERO_POINT_OF_NJY = 31.4

@@ -1,0 +1,1 @@
+"""Functions of modes, and their derivatives by shear and by noise."""
