@@ -99,7 +99,7 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
         """
         from ..estimators.objects import object_weights
 
-        settings = measure_config.settings(measure_config.sigma_h / 2.6)
+        settings = measure_config.settings((measure_config.sigma_h or 0.52) / 2.6)
         psf = np.exp(-np.add.outer(*[np.arange(-10, 11) ** 2] * 2) / 6)
         images = dict.fromkeys(measure_config.bands, np.zeros((32, 32)))
         catalog = measure(images, psf, 1.0, **vars(settings), positions=[] if measure_config.forced else None)
