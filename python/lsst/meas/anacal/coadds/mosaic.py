@@ -20,13 +20,16 @@ class Mosaic:
     image, variance : `numpy.ndarray`
         The pixels; the variance may be a single number.
     psf : `numpy.ndarray`
-        One odd stamp, or a grid of them for the cells that cover the image from its first pixel.
+        One odd stamp, or a grid of them for the cells that cover the image from its first pixel. A cell
+        whose stamp is all NaN does not exist.
     wcs : `astropy.wcs.WCS`
         The celestial WCS.
     masks : `~collections.abc.Mapping` [`str`, `numpy.ndarray`]
         Mask planes by name.
     noise : `numpy.ndarray`, optional
         A realization of the noise.
+    mask_fractions : `~collections.abc.Mapping` [`str`, `numpy.ndarray`]
+        For each named mask plane, the share of a pixel's weight that came from visits with that plane set.
     """
 
     image: np.ndarray
@@ -35,9 +38,16 @@ class Mosaic:
     wcs: WCS
     masks: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     noise: np.ndarray | None = None
+    mask_fractions: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, plane in {"variance": self.variance, "noise": self.noise, **self.masks}.items():
+        fractions = {f"{name} fraction": plane for name, plane in self.mask_fractions.items()}
+        for name, plane in {
+            "variance": self.variance,
+            "noise": self.noise,
+            **self.masks,
+            **fractions,
+        }.items():
             if isinstance(plane, np.ndarray) and plane.ndim and plane.shape != self.image.shape:
                 raise InputError(
                     f"The {name} plane has shape {plane.shape}, but the image has {self.image.shape}."

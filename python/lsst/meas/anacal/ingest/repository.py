@@ -131,7 +131,7 @@ def make_cell_coadd(mosaic: Mosaic, patch: PatchDefinition, frame: TractFrame, b
     box = patch.outer_bbox.intersection(frame.bbox)
     where = box.slice_within(frame.bbox)
 
-    def plane(array: Any, unit: u.UnitBase) -> Image:
+    def plane(array: Any, unit: u.UnitBase | None) -> Image:
         return Image(
             np.array(np.broadcast_to(array, frame.bbox.shape)[where], np.float32), bbox=box, unit=unit
         )
@@ -141,24 +141,37 @@ def make_cell_coadd(mosaic: Mosaic, patch: PatchDefinition, frame: TractFrame, b
     )
     for name, pixels in mosaic.masks.items():
         mask.set(name, pixels[where])
-    size, cell = patch.cells.grid_size, patch.cells.cell_shape.x
-    psf = mosaic.psf
-    if psf.ndim == 4:
-        psf = psf[patch.outer_bbox.y.start // cell :, patch.outer_bbox.x.start // cell :][: size.i, : size.j]
-    psf = np.array(np.broadcast_to(psf, (size.i, size.j, *psf.shape[-2:])), float)
-    missing = frozenset(CellIJ(i=i, j=j) for i, j in np.argwhere(np.isnan(psf).all(axis=(2, 3))).tolist())
     return CellCoadd(
         plane(mosaic.image, u.nJy),
         mask=mask,
         variance=plane(mosaic.variance, u.nJy**2),
+        mask_fractions={name: plane(share, None) for name, share in mosaic.mask_fractions.items()},
         noise_realizations=[] if mosaic.noise is None else [plane(mosaic.noise, u.nJy)],
         sky_projection=SkyProjection.from_fits_wcs(mosaic.wcs, frame),
         band=band,
-        psf=CellPointSpreadFunction(
-            psf, CellGridBounds(grid=patch.cells, bbox=patch.outer_bbox, missing=missing)
-        ),
+        psf=_cell_psf(mosaic.psf, patch),
         patch=patch,
     )
+
+
+def _cell_psf(stamps: np.ndarray, patch: PatchDefinition) -> CellPointSpreadFunction:
+    """Give a patch's stamps, bounded as Rubin's are by the smallest box round the cells that exist."""
+    size, cell, outer = patch.cells.grid_size, patch.cells.cell_shape.x, patch.outer_bbox
+    if stamps.ndim == 4:
+        stamps = stamps[outer.y.start // cell :, outer.x.start // cell :][: size.i, : size.j]
+    stamps = np.broadcast_to(stamps, (size.i, size.j, *stamps.shape[-2:]))
+    absent = np.isnan(stamps).all(axis=(2, 3))
+    # Bounds cannot be empty, so a patch with no cell keeps its whole box.
+    kept = np.argwhere(absent if absent.all() else ~absent)
+    start, stop = kept.min(axis=0), kept.max(axis=0) + 1
+    block = slice(start[0], stop[0]), slice(start[1], stop[1])
+    corner = np.array([outer.y.start, outer.x.start]) + start * cell
+    bounds = CellGridBounds(
+        grid=patch.cells,
+        bbox=Box.from_shape(((stop - start) * cell).tolist(), start=corner.tolist()),
+        missing=frozenset(CellIJ(i=i, j=j) for i, j in (np.argwhere(absent[block]) + start).tolist()),
+    )
+    return CellPointSpreadFunction(np.array(stamps[block], float), bounds)
 
 
 def _region(mosaic: Mosaic, box: Box) -> ConvexPolygon:
