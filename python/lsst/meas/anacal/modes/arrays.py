@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from .band import Band, check_sizes, prepare_band
 from .catalog import ModeCatalog
 from .grid import Box, Grid
 from .run import measure_bands
+from .scale import choose_settings
 from .settings import Settings
 from .status import CellStatus, Pixel
 
@@ -28,7 +30,8 @@ def measure(
     variance: PerBand,
     pixel_scale: float = 0.2,
     *,
-    sigma_h: float = Settings.sigma_h,
+    sigma_h: float | None = None,
+    flux_aperture: float | None = None,
     min_snr: float = Settings.min_snr,
     min_peak: float = Settings.min_peak,
     peak_slack: float = Settings.peak_slack,
@@ -60,8 +63,11 @@ def measure(
         ``noise_power`` or ``blank_noise`` is given. Pixels where it is not finite and positive are bad.
     pixel_scale : `float`
         Side of a pixel, in arcsec.
-    sigma_h : `float`
-        Scale of the shapelets and of the detection kernel, in arcsec.
+    sigma_h : `float`, optional
+        Scale of the shapelets and of the detection kernel, in arcsec. By default it is chosen from the PSFs,
+        at about 0.65 times their FWHM, and ``catalog.settings.sigma_h`` holds the choice.
+    flux_aperture : `float`, optional
+        Sigma, in arcsec, of the Gaussian that band fluxes are matched to. By default it is ``sigma_h``.
     min_snr, min_peak, peak_slack : `float`
         The pre-selection. A candidate's m00 exceeds ``min_snr`` times its noise. Each of its v0, v2, v4 and
         v6 exceeds ``min_peak`` times their noise, or else ``-peak_slack`` times their mean. Every weight used
@@ -107,14 +113,6 @@ def measure(
     >>> catalog.modes["x", "y"].as_array().tolist()
     [(32, 32)]
     """
-    settings = Settings(
-        pixel_scale=pixel_scale,
-        sigma_h=sigma_h,
-        min_snr=min_snr,
-        min_peak=min_peak,
-        peak_slack=peak_slack,
-        max_mfrac=max_mfrac,
-    )
     if (noise_image is not None) + (noise_power is not None) + bool(blank_noise) > 1:
         raise InputError("Give only one of noise_image, noise_power and blank_noise.")
     if border < 0 or (added_noise_seed is not None and added_noise_seed < 0):
@@ -128,6 +126,17 @@ def measure(
         raise InputError(f"image has shape {shape}, not (ny, nx). Give several bands as a dict of images.")
     psfs = {name: _array("psf", psf, name) for name in names}
     cells = _psf_cells(psfs, shape)
+    settings_for = functools.partial(
+        choose_settings,
+        pixel_scale=pixel_scale,
+        sigma_h=sigma_h,
+        flux_aperture=flux_aperture,
+        min_snr=min_snr,
+        min_peak=min_peak,
+        peak_slack=peak_slack,
+        max_mfrac=max_mfrac,
+    )
+    settings = settings_for(psfs.values())
     y_edges, x_edges = (np.arange(n + 1) * side // n for n, side in zip(cells, shape, strict=True))
     region = Box(0, 0, shape[1], shape[0]).grown(-border)
     grid = Grid.cover(region, x_edges=x_edges, y_edges=y_edges, settings=settings)
@@ -160,7 +169,7 @@ def measure(
             np.broadcast_to(psfs[name], cells + stamp_shape).reshape(-1, *stamp_shape),
             plane("variance", variance, name),
             grid,
-            settings,
+            settings_for([psfs[name]]),
             quality=quality,
             stars=None if stars is None else _rows("stars", stars, "x, y, radius"),
             noise_image=None if noise_image is None else plane("noise_image", noise_image, name),

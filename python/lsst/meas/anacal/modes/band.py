@@ -22,7 +22,8 @@ class Band:
     """Clean float32 pixels, with all that is known of them.
 
     ``quality`` holds `Pixel` bits, or is `None` when every pixel is good. ``status`` has a `CellStatus` for
-    each cell of the grid.
+    each cell of the grid. ``mask_fraction``, if known, is the share of each pixel's weight that was masked in
+    the images that were coadded.
     """
 
     image: np.ndarray
@@ -30,6 +31,7 @@ class Band:
     psfs: PsfSet
     noise: noise_models.Noise
     status: np.ndarray
+    mask_fraction: np.ndarray | None = None
 
 
 def check_sizes(image_shape: tuple[int, ...], psf_shape: tuple[int, ...]) -> None:
@@ -59,6 +61,10 @@ def prepare_band(
 
     ``stamps`` is the flattened grid of PSFs. With ``require_noise`` false, noise that cannot be measured
     is taken from the variance with a warning. No argument is modified, but for ``image`` with ``overwrite``.
+
+    The band can be measured at any scale. That of ``settings`` only sets the weight of the PSF's moments, the
+    search for blank pixels, and the wave numbers at which the noise level is quoted. So it may be
+    provisional, as from ``choose_settings([stamps], ...)``.
     """
     check_sizes(image.shape, stamps.shape)
     label = f"Band {name}: " if name else ""

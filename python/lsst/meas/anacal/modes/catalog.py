@@ -70,9 +70,7 @@ class ModeCatalog:
     @property
     def settings(self) -> Settings:
         """The scale and the pre-selection that it was measured with."""
-        return Settings(
-            **{field.name: float(self.noise[field.name][0]) for field in dataclasses.fields(Settings)}
-        )
+        return Settings(**{name: float(self.noise[name][0]) for name in _SETTING_DOCS})
 
     @property
     def forced(self) -> bool:
@@ -99,7 +97,7 @@ def build_catalog(engine: Engine, results: Sequence[CellResult], *, forced: bool
     """Gather an engine's results into tables."""
     names = _mode_names(engine.bands)
     constants = {
-        name: (float(value), *_SETTING_DOCS[name]) for name, value in vars(engine.settings).items()
+        name: (float(getattr(engine.settings, name)), *docs) for name, docs in _SETTING_DOCS.items()
     } | {
         "forced": (forced, "", "Whether positions were given, not detected"),
         "added_noise": (engine.noise_seed is not None, "", "Whether noise turned by 90 degrees was added"),

@@ -71,7 +71,11 @@ class Grid:
 
     @classmethod
     def cover(cls, region: Box, *, x_edges: np.ndarray, y_edges: np.ndarray, settings: Settings) -> Grid:
-        """Crop a grid of PSFs to ``region``, and split cells too large for a quick transform."""
+        """Crop a grid of PSFs to ``region``, and split cells too large for a quick transform.
+
+        The grid serves any scale. That of ``settings`` only lets cells pass 200 pixels when the kernels are
+        very wide, so it may be provisional, as from ``choose_settings([], ...)``.
+        """
         if min(region.shape) <= 0:
             raise InputError(f"The region to measure, {region}, holds no pixel.")
         largest = max(200, math.ceil(40 * settings.sigma))

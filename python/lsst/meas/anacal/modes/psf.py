@@ -20,12 +20,14 @@ MAX_OFFSET = (0.35, 0.75)
 class PsfSet:
     """PSF stamps that are square, of odd size, centred and of unit sum.
 
-    ``moments`` holds xx, yy and xy in square pixels. A stamp whose ``status`` is not OK is a point.
+    ``moments`` holds xx, yy and xy in square pixels, and ``fwhm`` is in pixels. A stamp that is missing or
+    invalid is a point.
     """
 
     stamps: np.ndarray
     status: np.ndarray
     moments: np.ndarray
+    fwhm: np.ndarray
 
     @classmethod
     def from_stamps(cls, stamps: np.ndarray, sigma: float) -> PsfSet:
@@ -45,7 +47,31 @@ class PsfSet:
         offset, moments = _gaussian_moments(square, sigma)
         centred = (np.abs(offset) <= [MAX_OFFSET[nx % 2], MAX_OFFSET[ny % 2]]).all(axis=1)
         status[good & ~centred] = CellStatus.PSF_OFF_CENTRE
-        return cls(square, status, np.where((status == CellStatus.OK)[:, None], moments, 0))
+        return cls(
+            square, status, np.where((status == CellStatus.OK)[:, None], moments, 0), full_widths(stamps)
+        )
+
+
+def full_widths(stamps: np.ndarray) -> np.ndarray:
+    """Measure the FWHM, in pixels, of the stamps along the last two axes; NaN for one that is invalid.
+
+    It is the geometric mean of the widths along the row and the column of the central pixel.
+    """
+    stamps = stamps.reshape(-1, *stamps.shape[-2:])
+    ny, nx = stamps.shape[1:]
+    with np.errstate(all="ignore"):
+        total = stamps.sum(axis=(1, 2), dtype=np.float64)
+        widths = np.sqrt(_half_maximum_width(stamps[:, ny // 2]) * _half_maximum_width(stamps[:, :, nx // 2]))
+    return np.where(np.isfinite(total) & (total > 0) & (widths > 0), widths, np.nan)
+
+
+def _half_maximum_width(profiles: np.ndarray) -> np.ndarray:
+    """Add up the length over which each profile, interpolated to quarter pixels, exceeds half its peak."""
+    x = np.arange(profiles.shape[1])
+    fine = profiles @ np.sinc(np.arange(-4, 4 * len(x) + 1) / 4 - x[:, None])
+    fine -= fine.max(axis=1, keepdims=True) / 2
+    low, high = np.minimum(fine[:, 1:], fine[:, :-1]), np.maximum(fine[:, 1:], fine[:, :-1])
+    return np.clip(high / (high - low), 0, 1).sum(axis=1) / 4
 
 
 def _gaussian_moments(stamps: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:

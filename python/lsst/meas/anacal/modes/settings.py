@@ -32,6 +32,8 @@ class Settings:
         ``-peak_slack`` times their mean. The second admits the pixels next to a bright peak.
     max_mfrac : `float`
         Objects with a larger masked fraction are flagged.
+    flux_aperture : `float` or `None`
+        Sigma, in arcsec, of the Gaussian that band fluxes are matched to. With `None` it is ``sigma_h``.
     """
 
     pixel_scale: float
@@ -40,10 +42,11 @@ class Settings:
     min_peak: float = -1.0
     peak_slack: float = 0.6
     max_mfrac: float = 0.1
+    flux_aperture: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
-            if not math.isfinite(value):
+            if value is not None and not math.isfinite(value):
                 raise InputError(f"{name} must be finite, not {value}.")
         for name in ("pixel_scale", "sigma_h", "min_snr"):
             if getattr(self, name) <= 0:
@@ -54,12 +57,13 @@ class Settings:
             )
         if not 0 <= self.max_mfrac <= 1:
             raise InputError(f"max_mfrac must lie between 0 and 1, not {self.max_mfrac}.")
-        if not MIN_SIGMA_PIXELS <= self.sigma <= MAX_SIGMA_PIXELS:
-            raise InputError(
-                f"sigma_h = {self.sigma_h} arcsec is {self.sigma:.3g} pixels of {self.pixel_scale:.4g} "
-                f"arcsec; it must span {MIN_SIGMA_PIXELS} to {MAX_SIGMA_PIXELS} pixels. Check that "
-                "pixel_scale is in arcsec, or change sigma_h."
-            )
+        for name, scale in (("sigma_h", self.sigma_h), ("flux_aperture", self.flux_aperture)):
+            if scale is not None and not MIN_SIGMA_PIXELS <= scale / self.pixel_scale <= MAX_SIGMA_PIXELS:
+                raise InputError(
+                    f"{name} = {scale} arcsec is {scale / self.pixel_scale:.3g} pixels of "
+                    f"{self.pixel_scale:.4g} arcsec; it must span {MIN_SIGMA_PIXELS} to {MAX_SIGMA_PIXELS} "
+                    f"pixels. Check that pixel_scale is in arcsec, or change {name}."
+                )
 
     @property
     def sigma(self) -> float:

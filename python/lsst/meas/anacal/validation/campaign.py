@@ -46,9 +46,8 @@ class Campaign:
         description = dataclasses.asdict(self.experiment)
         description["conditions"]["catsim"] = Path(description["conditions"]["catsim"]).name
         estimators = [dict(variant.estimator().parameters) for variant in self.experiment.variants.values()]
-        text = json.dumps(
-            [description, estimators, vars(Settings(pixel_scale=0.2))], default=np.ndarray.tolist
-        )
+        defaults = {key: value for key, value in vars(Settings(pixel_scale=0.2)).items() if value is not None}
+        text = json.dumps([description, estimators, defaults], default=np.ndarray.tolist)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def read(self) -> dict[str, np.ndarray]:
