@@ -7,5 +7,3 @@ tasks:
     config:
       use_skymap: true
       coadd_type: ExposureF
-      # The default scale cannot deconvolve seeing worse than about 1.1 arcsec, which early data often have.
-      sigma_h: 0.7

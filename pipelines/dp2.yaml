@@ -6,5 +6,3 @@ tasks:
     class: lsst.meas.anacal.tasks.AnacalMeasureTask
     config:
       use_skymap: true
-      # The default scale cannot deconvolve seeing worse than about 1.1 arcsec, which early data often have.
-      sigma_h: 0.7

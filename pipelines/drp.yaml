@@ -10,7 +10,6 @@ tasks:
       use_skymap: true
       coadd_type: MultipleCellCoadd
       connections.coadds: deep_coadd_cell_predetection
-      sigma_h: 0.7
       stars.enabled: true
 subsets:
   step3e-anacal-tracts:

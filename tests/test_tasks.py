@@ -17,7 +17,6 @@ from helpers import (
     configured,
     draw,
     handle,
-    handles,
     measure_task,
     ring,
     shared,
@@ -187,7 +186,7 @@ def test_a_failed_cell_is_counted_and_the_rest_goes_on(field, caplog):
     assert set(result.modes["cell"]) == set(range(12)) - set(expected)
     assert "too broad" in caplog.text and np.isfinite(shear_task(result).shear["g1_err"]).all()
     with pytest.raises(PsfError, match="too broad"):
-        measure_task(changed(field, psf=psf[2, 2]))
+        measure_task(changed(field, psf=psf[2, 2]), sigma_h=0.52)
 
 
 def test_an_empty_patch_is_no_work_and_a_blank_one_is_an_empty_table(field, measured):
@@ -381,10 +380,8 @@ def test_survey_adds_tracts(measured, field, caplog):
 
 
 def test_patches_measured_differently_are_refused(measured, field):
-    with pytest.raises(InputError, match="sigma_h"):
-        configured(tasks.AnacalShearTask).run(
-            *handles([measured, measure_task(field, sigma_h=0.6)[1]]), tract=0
-        )
+    with pytest.raises(InputError, match="added_noise"):
+        shear_task(measured, measure_task(field, added_noise=True)[1])
 
 
 def test_a_later_format_is_refused(measured):

@@ -12,13 +12,13 @@ import numpy as np
 from .band import Band
 from .basis import get_basis
 from .blend import FLUX_ROWS, blend_bands
-from .flags import flag_maps
+from .flags import cell_flags
 from .grid import Box, Grid
 from .kernels import MODES, VALUES
 from .parallel import fork_map
 from .preselection import NEIGHBOURS, margins, noise_levels
 from .settings import Settings
-from .status import CellStatus, Flag, Pixel
+from .status import CellStatus, Flag
 from .tile import Tiler
 
 # A cell in which a larger fraction of the pixels are candidates holds no field of galaxies.
@@ -70,10 +70,6 @@ class Engine:
         self._tiler = Tiler(basis, grid.largest_side)
         self._kernels = basis.stamp_kernels / np.float32(settings.pixel_scale**2)
         self._flux_kernels = self._kernels.take(FLUX_ROWS, axis=1) * np.float32(settings.flux_per_m00)
-        self._quality = {
-            row: np.zeros(band.image.shape, np.uint8) if band.quality is None else band.quality
-            for row, band in self._present.items()
-        }
         self._last_filters: dict[int, tuple[int, np.ndarray]] = {}
         self._sigmas = noise_levels(self.blend.covariance, MODES)
 
@@ -113,12 +109,10 @@ class Engine:
             )
             x, y, values = x[keep], y[keep], values[keep]
 
-        reach = cell.grown(self.settings.reach)
-        qualities = [(reach.cut(self._quality[row], Pixel.OUTSIDE), w) for row, w in weights.items()]
         pixels = cell.shape[0] * cell.shape[1]
         flags, mfrac = np.zeros(len(x), np.int16), np.zeros(len(x), np.float32)
-        if marked := [(quality, weight) for quality, weight in qualities if quality.any()]:
-            flag_map, mfrac_map = flag_maps(marked, self.settings)
+        if maps := cell_flags([(self._present[row], w) for row, w in weights.items()], cell, self.settings):
+            flag_map, mfrac_map = maps
             at = np.floor(y + 0.5).astype(int), np.floor(x + 0.5).astype(int)
             flags, mfrac = flag_map[at], mfrac_map[at]
             pixels -= int(np.count_nonzero(flag_map))

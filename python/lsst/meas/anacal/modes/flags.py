@@ -8,10 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .band import Band
+from .grid import Box
 from .settings import Settings
 from .status import Flag, Pixel
 
 _FLAG_OF = {Pixel.OUTSIDE: Flag.EDGE, Pixel.BAD: Flag.HOLE, Pixel.STAR: Flag.STAR}
+_WHOLE = functools.reduce(operator.or_, _FLAG_OF)
 
 
 @functools.lru_cache(maxsize=16)
@@ -23,24 +26,50 @@ def _windows(length: int, reach: int, sigma: float) -> np.ndarray:
     return np.array([box, gaussian / gaussian.sum(axis=0)], np.float32)
 
 
+def cell_flags(
+    bands: Sequence[tuple[Band, np.float32]], cell: Box, settings: Settings
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Make a cell's maps of flags and mfrac from each band and its weight; `None` if nothing is masked."""
+    reach = cell.grown(settings.reach)
+    qualities, fractions = [], []
+    for band, weight in bands:
+        whole = np.broadcast_to(np.uint8(0), band.image.shape) if band.quality is None else band.quality
+        quality = reach.cut(whole, Pixel.OUTSIDE)
+        fraction = None if band.mask_fraction is None else reach.cut(band.mask_fraction, 0)
+        if quality.any() or (fraction is not None and fraction.any()):
+            qualities.append((quality, weight))
+            fractions.append(fraction)
+    return flag_maps(qualities, settings, fractions) if qualities else None
+
+
 def flag_maps(
-    bands: Sequence[tuple[np.ndarray, np.float32]], settings: Settings
+    bands: Sequence[tuple[np.ndarray, np.float32]],
+    settings: Settings,
+    fractions: Sequence[np.ndarray | None] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Make a cell's flags and mfrac from each band's weight and its quality map, grown by the reach."""
+    """Make a cell's flags and mfrac from each band's weight and its quality map, grown by the reach.
+
+    A marked pixel counts whole towards mfrac. But where a band has a map in ``fractions``, its pixels that
+    are good or merely suspect count by that map.
+    """
     quality = functools.reduce(operator.or_, [own for own, _ in bands])
-    # Only the rows and columns that hold a marked pixel enter the products, and they are usually few.
-    rows = np.flatnonzero(quality.max(axis=1))
-    columns = np.flatnonzero(quality[rows].max(axis=0))
+    masked = np.zeros(quality.shape, np.float32)
+    for (own, weight), fraction in zip(bands, fractions or [None] * len(bands), strict=True):
+        masked += weight * (own != 0 if fraction is None else np.maximum(fraction, own & _WHOLE != 0))
     (box_y, gaussian_y), (box_x, gaussian_x) = (
-        _windows(n, settings.reach, settings.sigma)[:, used]
-        for n, used in zip(quality.shape, (rows, columns), strict=True)
+        _windows(n, settings.reach, settings.sigma) for n in quality.shape
     )
-    quality = quality[rows].take(columns, axis=1)
-    masked = sum((own[rows].take(columns, axis=1) != 0) * weight for own, weight in bands)
-    mfrac = np.minimum(gaussian_y.T @ masked @ gaussian_x, 1)
+    mfrac = np.minimum(_smooth(masked, gaussian_y, gaussian_x), 1)
     flags = (mfrac > settings.max_mfrac) * np.int16(Flag.MFRAC)
     for bit, flag in _FLAG_OF.items():
         marked = (quality & bit) != 0
         if marked.any():
-            flags |= (box_y.T @ marked.astype(np.float32) @ box_x > 0.5) * np.int16(flag)
+            flags |= (_smooth(marked, box_y, box_x) > 0.5) * np.int16(flag)
     return flags, mfrac
+
+
+def _smooth(pixels: np.ndarray, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
+    # Only the rows and columns that hold a marked pixel enter the products, and they are often few.
+    rows = np.flatnonzero(pixels.any(axis=1))
+    columns = np.flatnonzero(pixels.any(axis=0))
+    return along_y[rows].T @ pixels[rows].take(columns, axis=1).astype(np.float32) @ along_x[columns]

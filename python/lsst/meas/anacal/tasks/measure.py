@@ -184,7 +184,7 @@ class AnacalMeasureTask(PipelineTask):
         catalog = measure_bands(
             {name: bands.get(name) for name in self.config.bands},
             patch.grid,
-            patch.settings,
+            self.config.settings(patch.settings.pixel_scale, [band.psfs for band in bands.values()]),
             positions=pixels,
             noise_seed=seed,
             cores=cores,
@@ -198,6 +198,7 @@ class AnacalMeasureTask(PipelineTask):
         self.metadata["n_cells"] = len(status)
         self.metadata["n_cells_empty"] = int(np.sum(status == CellStatus.NO_DATA))
         self.metadata["n_cells_failed"] = int(np.sum(status > CellStatus.NO_DATA))
+        self.metadata["sigma_h"] = catalog.settings.sigma_h
         self.metadata["area"] = catalog.area
         for name, band in bands.items():
             ratio = band.noise.typical_ratio
@@ -215,8 +216,9 @@ class AnacalMeasureTask(PipelineTask):
                     ratio,
                 )
         self.log.info(
-            "Measured %d candidates in %.1f square arcmin, in %s.",
+            "Measured %d candidates in %.1f square arcmin, in %s, with sigma_h = %g arcsec.",
             len(catalog),
             catalog.area,
             ", ".join(bands),
+            catalog.settings.sigma_h,
         )

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from lsst.pex.config import ChoiceField, Config, ConfigField, Field, ListField, RangeField
 from lsst.pipe.base import NoWorkFound, PipelineTaskConfig, PipelineTaskConnections
 from lsst.pipe.base import connectionTypes as cT
 
 from ..errors import InputError
 from ..modes import stars
+from ..modes.psf import PsfSet
+from ..modes.scale import choose_settings
 from ..modes.settings import Settings
 
 PATCH = ("skymap", "tract", "patch")
@@ -127,7 +131,15 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
         "Read the skymap and remove tract overlaps? It needs lsst.skymap.", default=False
     )
     sigma_h = Field[float](
-        "Scale of the shapelets, in arcsec; half the seeing or more.", default=Settings.sigma_h
+        "Scale of the shapelets, in arcsec; half the seeing or more. With None each patch's is chosen from "
+        "the PSFs of all its bands.",
+        default=None,
+        optional=True,
+    )
+    flux_aperture = Field[float](
+        "Sigma, in arcsec, of the Gaussian that band fluxes are matched to; None for the default.",
+        default=None,
+        optional=True,
     )
     min_snr = Field[float]("A candidate's m00 exceeds this many times its noise.", default=Settings.min_snr)
     min_peak = Field[float](
@@ -192,16 +204,19 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
         length=3,
     )
 
-    def settings(self, pixel_scale: float) -> Settings:
-        """Give the settings of the measurement, for pixels of ``pixel_scale`` arcsec."""
+    def settings(self, pixel_scale: float, psfs: Iterable[PsfSet | np.ndarray] = ()) -> Settings:
+        """Give the settings of the measurement, for pixels of ``pixel_scale`` arcsec.
+
+        If ``sigma_h`` is `None` it is chosen from ``psfs``, the stamps of each band.
+        """
         names = [field.name for field in dataclasses.fields(Settings) if field.name != "pixel_scale"]
-        return Settings(pixel_scale=pixel_scale, **{name: getattr(self, name) for name in names})
+        return choose_settings(psfs, pixel_scale=pixel_scale, **{name: getattr(self, name) for name in names})
 
     def validate(self) -> None:
         """Refuse a config that could not run."""
         super().validate()
         # The pixel scale is not known yet, so take one that suits sigma_h.
-        self.settings(abs(self.sigma_h) / 2.6 or 1.0)
+        self.settings(abs(self.sigma_h or self.flux_aperture or Settings.sigma_h) / 2.6)
         if len(set(self.bands)) != len(self.bands):
             raise InputError(f"bands names a band twice: {list(self.bands)}.")
         if self.coadd_type != "CellCoadd" and not self.use_skymap:

@@ -90,7 +90,7 @@ class Patch:
             coadd.psf.reshape(-1, *coadd.psf.shape[2:]),
             coadd.on_patch(coadd.variance),
             self.grid,
-            self.settings,
+            self.config.settings(self.settings.pixel_scale, [coadd.psf]),
             quality=coadd.quality(bad=self.config.bad_planes, suspect=self.config.suspect_planes),
             stars=stars,
             noise_image=None if noise is None else coadd.on_patch(noise),

@@ -56,7 +56,8 @@ class PatchStream:
         How the patches were measured.
     """
 
-    _MUST_AGREE = ("sigma_h", "forced", "added_noise", "tract_overlaps_removed")
+    # The scale is not among these: each patch's terms carry their own response, so they add at any scales.
+    _MUST_AGREE = ("forced", "added_noise", "tract_overlaps_removed")
 
     def __init__(self, modes: Sequence[Any], noise: Sequence[Any]) -> None:
         self._modes, self._noise = (
@@ -80,7 +81,8 @@ class PatchStream:
                 self.failed[patch] = str(noise["failure"][0])
                 continue
             catalog = ModeCatalog(self._modes[patch].get(), noise)
-            meta = {"bands": catalog.bands} | {key: noise[key][0].item() for key in self._MUST_AGREE}
+            meta = {"bands": catalog.bands, "flux_aperture": catalog.settings.flux_aperture}
+            meta |= {key: noise[key][0].item() for key in self._MUST_AGREE}
             if self.used and meta != self.meta:
                 raise InputError(
                     f"Patch {patch} was measured with {meta}, but patch {self.used[0]} with {self.meta}."
