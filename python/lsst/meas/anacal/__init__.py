@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from ._lazy import lazy_exports
 
 _HOMES = {
-    "errors": ("AnacalError", "AnacalWarning", "EstimatorError", "InputError", "NoSourcesError", "PsfError"),
-    "modes.arrays": ("measure",),
-    "modes.catalog": ("ModeCatalog",),
-    "modes.status": ("CellStatus", "Flag"),
-    "estimators.estimator": ("Estimator",),
-    "results.export": ("export_txpipe",),
+    "analysis.correlations": ("shear_correlation", "tangential_profile"),
+    "analysis.maps": ("convergence_map", "shear_map", "to_healsparse"),
     "calculus.functionals": ("anisotropy_bias", "exact_response", "noise_bias", "response"),
+    "calculus.view": ("Modes",),
+    "errors": ("AnacalError", "AnacalWarning", "EstimatorError", "InputError", "NoSourcesError", "PsfError"),
+    "estimators.estimator": ("Estimator",),
     "estimators.objects": ("evaluate",),
     "estimators.published": (
         "detection_weight",
@@ -22,12 +23,51 @@ _HOMES = {
     ),
     "estimators.registry": ("get_estimator",),
     "estimators.samples": ("magnitude", "sample_weight"),
-    "results.shear": ("ShearResult", "estimate_shear"),
     "estimators.steps": ("polynomial_step", "sine_step"),
     "estimators.tuned": ("peak_weight",),
-    "calculus.view": ("Modes",),
-    "analysis.correlations": ("shear_correlation", "tangential_profile"),
-    "analysis.maps": ("convergence_map", "shear_map", "to_healsparse"),
+    "modes.arrays": ("measure",),
+    "modes.catalog": ("ModeCatalog",),
+    "modes.status": ("CellStatus", "Flag"),
+    "results.export": ("export_txpipe",),
+    "results.shear": ("ShearResult", "estimate_shear"),
 }
 
-__all__, __getattr__ = lazy_exports(__name__, _HOMES)
+if TYPE_CHECKING:
+    from .analysis.correlations import shear_correlation as shear_correlation
+    from .analysis.correlations import tangential_profile as tangential_profile
+    from .analysis.maps import convergence_map as convergence_map
+    from .analysis.maps import shear_map as shear_map
+    from .analysis.maps import to_healsparse as to_healsparse
+    from .calculus.functionals import anisotropy_bias as anisotropy_bias
+    from .calculus.functionals import exact_response as exact_response
+    from .calculus.functionals import noise_bias as noise_bias
+    from .calculus.functionals import response as response
+    from .calculus.view import Modes as Modes
+    from .errors import AnacalError as AnacalError
+    from .errors import AnacalWarning as AnacalWarning
+    from .errors import EstimatorError as EstimatorError
+    from .errors import InputError as InputError
+    from .errors import NoSourcesError as NoSourcesError
+    from .errors import PsfError as PsfError
+    from .estimators.estimator import Estimator as Estimator
+    from .estimators.objects import evaluate as evaluate
+    from .estimators.published import detection_weight as detection_weight
+    from .estimators.published import flux_weight as flux_weight
+    from .estimators.published import generic_ellipticity as generic_ellipticity
+    from .estimators.published import original_ellipticity as original_ellipticity
+    from .estimators.published import size_weight as size_weight
+    from .estimators.registry import get_estimator as get_estimator
+    from .estimators.samples import magnitude as magnitude
+    from .estimators.samples import sample_weight as sample_weight
+    from .estimators.steps import polynomial_step as polynomial_step
+    from .estimators.steps import sine_step as sine_step
+    from .estimators.tuned import peak_weight as peak_weight
+    from .modes.arrays import measure as measure
+    from .modes.catalog import ModeCatalog as ModeCatalog
+    from .modes.status import CellStatus as CellStatus
+    from .modes.status import Flag as Flag
+    from .results.export import export_txpipe as export_txpipe
+    from .results.shear import ShearResult as ShearResult
+    from .results.shear import estimate_shear as estimate_shear
+else:
+    __all__, __getattr__, __dir__ = lazy_exports(__name__, _HOMES)

@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from .._lazy import lazy_exports
 
-__all__, __getattr__ = lazy_exports(
-    __name__,
-    {
-        "measure": ("AnacalMeasureTask",),
-        "measure_config": ("AnacalMeasureConfig",),
-        "shear": ("AnacalShearConfig", "AnacalShearTask"),
-        "survey": ("AnacalSurveyConfig", "AnacalSurveyTask"),
-        "maps": ("AnacalMapConfig", "AnacalMapTask"),
-        "diagnostics": ("AnacalDiagnosticsConfig", "AnacalDiagnosticsTask"),
-        "correlate": ("AnacalCorrelateConfig", "AnacalCorrelateTask"),
-    },
-)
+_HOMES = {
+    "correlate": ("AnacalCorrelateConfig", "AnacalCorrelateTask"),
+    "diagnostics": ("AnacalDiagnosticsConfig", "AnacalDiagnosticsTask"),
+    "maps": ("AnacalMapConfig", "AnacalMapTask"),
+    "measure": ("AnacalMeasureTask",),
+    "measure_config": ("AnacalMeasureConfig",),
+    "shear": ("AnacalShearConfig", "AnacalShearTask"),
+    "survey": ("AnacalSurveyConfig", "AnacalSurveyTask"),
+}
+
+if TYPE_CHECKING:
+    from .correlate import AnacalCorrelateConfig as AnacalCorrelateConfig
+    from .correlate import AnacalCorrelateTask as AnacalCorrelateTask
+    from .diagnostics import AnacalDiagnosticsConfig as AnacalDiagnosticsConfig
+    from .diagnostics import AnacalDiagnosticsTask as AnacalDiagnosticsTask
+    from .maps import AnacalMapConfig as AnacalMapConfig
+    from .maps import AnacalMapTask as AnacalMapTask
+    from .measure import AnacalMeasureTask as AnacalMeasureTask
+    from .measure_config import AnacalMeasureConfig as AnacalMeasureConfig
+    from .shear import AnacalShearConfig as AnacalShearConfig
+    from .shear import AnacalShearTask as AnacalShearTask
+    from .survey import AnacalSurveyConfig as AnacalSurveyConfig
+    from .survey import AnacalSurveyTask as AnacalSurveyTask
+else:
+    __all__, __getattr__, __dir__ = lazy_exports(__name__, _HOMES)
