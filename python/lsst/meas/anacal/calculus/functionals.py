@@ -145,6 +145,18 @@ def product_curvature(factors: Sequence[Observable], q: Modes, matrices: Matrice
     return a.traces
 
 
+def derivatives(f: Observable, q: Modes, names: Sequence[str]) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Give a function's value, and its gradient and Hessian over the modes ``names`` along new last axes."""
+    function = _on(f, q, names)
+
+    def gradient(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        first, value = jax.jacrev(lambda x: (function(*x),) * 2, has_aux=True)(x)
+        return first, (first, value)
+
+    hessian, (first, value) = jax.jacfwd(gradient, has_aux=True)(jnp.stack(_floats(q, names)))
+    return value, first, hessian
+
+
 class _Jet(NamedTuple):
     """A function's value, its gradient over ``names``, which may repeat, and its Hessian's traces."""
 
@@ -156,17 +168,11 @@ class _Jet(NamedTuple):
 
 def _jet(f: Observable, q: Modes, matrices: Matrices) -> _Jet:
     names = arguments(f, q)
-    function = _on(f, q, names)
     if not names:
-        value = function()
+        value = _on(f, q, names)()
         count = len(matrices(q, ["m00"], ["m00"]))
         return _Jet(names, value, jnp.zeros((*value.shape, 0)), jnp.zeros((*value.shape, count)))
-
-    def gradient(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        first, value = jax.jacrev(lambda x: (function(*x),) * 2, has_aux=True)(x)
-        return first, (first, value)
-
-    hessian, (first, value) = jax.jacfwd(gradient, has_aux=True)(jnp.stack(_floats(q, names)))
+    value, first, hessian = derivatives(f, q, names)
     return _Jet(
         names, value, first, jnp.sum(hessian[..., None, :, :] * matrices(q, names, names), axis=(-2, -1))
     )

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .primitives import Operation, expand, translate
+from .primitives import Operation, translate
 from .view import Modes
 
 # Objects replayed at once: enough to hide Python's overhead, few enough to stay in the cache.
@@ -52,6 +52,8 @@ class Program:
         The modes of the catalog.
     shapes : `~collections.abc.Mapping`
         The shape of each parameter.
+    covered : `int`, optional
+        How many of the modes the covariance covers; by default all.
 
     Attributes
     ----------
@@ -64,6 +66,7 @@ class Program:
         function: Callable[[Modes, Parameters], Any],
         names: Sequence[str],
         shapes: Mapping[str, tuple[int, ...]],
+        covered: int | None = None,
     ) -> None:
         def flat(values: list[Any], covariance: Any, parameters: list[Any]) -> Any:
             q = Modes(dict(zip(names, values, strict=True)), covariance)
@@ -72,7 +75,7 @@ class Program:
         with double_precision():
             closed, result = jax.make_jaxpr(flat, return_shape=True)(
                 [np.zeros(())] * len(names),
-                np.zeros((len(names),) * 2),
+                np.zeros((covered or len(names),) * 2),
                 [np.zeros(s) for s in shapes.values()],
             )
         self._result, self._tree = jax.tree.flatten(result)
@@ -166,7 +169,7 @@ class Program:
         """
         columns = {slot: np.asarray(table[name]) for name, slot in self._slots.items()}
         real = np.result_type(np.float32, *columns.values())
-        results = [np.empty((len(cells), *r.shape), r.dtype) for r in self._result]
+        results = [np.empty((*r.shape, len(cells)), r.dtype) for r in self._result]
         # The branch that a `where` discards may divide by zero, which JAX allows; callers check the results.
         with double_precision(), np.errstate(all="ignore"):
             store = self._constants | {
@@ -188,5 +191,5 @@ class Program:
                 )
                 self._replay(store, per_object=True, real=real)
                 for result, slot in zip(results, self._outputs, strict=True):
-                    result[rows] = np.moveaxis(expand(store[slot], result.shape[1:]), -1, 0)
-        return jax.tree.unflatten(self._tree, results)
+                    result[..., rows] = store[slot]
+        return jax.tree.unflatten(self._tree, [np.moveaxis(result, -1, 0) for result in results])

@@ -25,7 +25,7 @@ class Modes:
     values : `~collections.abc.Mapping` [`str`, `float`]
         The value of each mode.
     covariance : array
-        Their covariance, in the order of ``values``.
+        Their covariance, in the order of ``values``. It may leave out the last of them.
 
     Examples
     --------
@@ -66,9 +66,10 @@ class Modes:
     def covariance(self, rows: Sequence[str], columns: Sequence[str]) -> jax.Array:
         """Give a block of the modes' covariance."""
         # Products with rows of the identity select the block; unlike a gather, NumPy can replay them.
-        left, right = (
-            np.eye(len(self._index))[[self._locate(n) for n in names]] for names in (rows, columns)
-        )
+        identity = np.eye(len(self._covariance))
+        if unknown := [name for name in (*rows, *columns) if self._locate(name) >= len(identity)]:
+            raise EstimatorError(f"The noise of {unknown} is not known here.")
+        left, right = (identity[[self._locate(name) for name in names]] for names in (rows, columns))
         return jnp.dot(jnp.dot(left, self._covariance), right.T)
 
     def sigma(self, *names: str) -> jax.Array:

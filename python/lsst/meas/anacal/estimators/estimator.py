@@ -7,13 +7,14 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..calculus.functionals import (
+    derivatives,
     half_anisotropy,
     half_covariance,
     product_curvature,
@@ -24,6 +25,18 @@ from ..calculus.view import Modes, Observable, arguments
 from ..errors import EstimatorError
 
 CORRECTIONS = ("exact", "second_order", "none")
+
+
+class PeakRecipe(NamedTuple):
+    """An ellipticity and the factors of a weight, as functions of the modes at a peak."""
+
+    ellipticity: Callable[..., Any]
+    factors: tuple[Callable[..., Any], ...]
+
+    @property
+    def functions(self) -> tuple[Callable[..., Any], ...]:
+        """The ellipticity and the factors."""
+        return (self.ellipticity, *self.factors)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +57,8 @@ class Estimator:
         ``"exact"``, ``"second_order"`` (the paper's) or ``"none"``.
     parameters : `~collections.abc.Mapping`
         Values of the parameters, each a number or an array. Those not given take their defaults.
+    at_peaks : `PeakRecipe`, optional
+        Another ellipticity and weight, which take the place of these on a catalog that has peaks.
 
     Examples
     --------
@@ -59,6 +74,7 @@ class Estimator:
     weight: Callable[..., Any] | Sequence[Callable[..., Any]]
     correction: str = "exact"
     parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    at_peaks: PeakRecipe | None = None
 
     def __post_init__(self) -> None:
         if self.correction not in CORRECTIONS:
@@ -68,6 +84,8 @@ class Estimator:
             raise EstimatorError(
                 "An estimator needs a function for its ellipticity and one or more for its weight."
             )
+        if self.at_peaks is not None:
+            functions += self.at_peaks.functions
         values = {name: default for f in functions for name, default in parameters_of(f).items()}
         if unknown := sorted(self.parameters.keys() - values.keys()):
             raise EstimatorError(f"Unknown parameters {unknown}; this estimator has {sorted(values)}.")
@@ -83,8 +101,43 @@ class Estimator:
         return tuple(self.weight) if isinstance(self.weight, Sequence) else (self.weight,)
 
     def with_parameters(self, **parameters: Any) -> Estimator:
-        """Give this estimator with some parameters changed."""
-        return dataclasses.replace(self, parameters={**self.parameters, **parameters})
+        """Give this estimator with some parameters changed.
+
+        To change a parameter that only the recipe for pixels has is to ask for that recipe, so the result
+        then has none for peaks.
+        """
+        changed = dataclasses.replace(self, parameters={**self.parameters, **parameters})
+        if self.at_peaks is None:
+            return changed
+        differ = {n for n in parameters if not np.array_equal(changed.parameters[n], self.parameters[n])}
+        for_pixels = differ - self._parameters_of(self.at_peaks.functions).keys()
+        if not for_pixels:
+            return changed
+        if for_peaks := differ - changed.on_pixels.parameters.keys():
+            raise EstimatorError(
+                f"{sorted(for_pixels)} belong to the recipe for pixels and {sorted(for_peaks)} to that for "
+                "peaks, and only one of the two is used."
+            )
+        return changed.on_pixels
+
+    @property
+    def on_pixels(self) -> Estimator:
+        """The estimator without its recipe for peaks."""
+        own = self._parameters_of((self.ellipticity, *self.factors))
+        return Estimator(self.ellipticity, self.factors, self.correction, own)
+
+    @property
+    def on_peaks(self) -> Estimator | None:
+        """The recipe for peaks, as an estimator to run on a ``PeakCatalog``.
+
+        The paper's second-order correction is defined for pixels alone, so with that there is none.
+        """
+        if self.at_peaks is None or self.correction == "second_order":
+            return None
+        return Estimator(*self.at_peaks, self.correction, self._parameters_of(self.at_peaks.functions))
+
+    def _parameters_of(self, functions: Sequence[Callable[..., Any]]) -> dict[str, Any]:
+        return {name: self.parameters[name] for f in functions for name in parameters_of(f)}
 
     def with_correction(self, correction: str) -> Estimator:
         """Give this estimator with another noise correction."""
@@ -92,10 +145,11 @@ class Estimator:
 
     def times(self, weight: Callable[..., Any]) -> Estimator:
         """Give this estimator on a sample: ``weight`` goes smoothly from 0 outside it to 1 inside."""
-        return dataclasses.replace(self, weight=(*self.factors, weight))
+        at_peaks = self.at_peaks and self.at_peaks._replace(factors=(*self.at_peaks.factors, weight))
+        return dataclasses.replace(self, weight=(*self.factors, weight), at_peaks=at_peaks)
 
     def weighted_ellipticity(self, q: Modes) -> jax.Array:
-        """Compute w e, with no noise correction. The functionals accept this method."""
+        """Compute w e of a pixel, with no noise correction. The functionals accept this method."""
         return self.formula.weighted_ellipticity(q, self.parameters)
 
     @property
@@ -133,6 +187,15 @@ class Formula:
     def weighted_ellipticity(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
         """Compute F = w e."""
         return self.weight(q, parameters) * self.ellipticity(q, parameters)
+
+    def jet(
+        self, q: Modes, parameters: Mapping[str, Any]
+    ) -> tuple[jax.Array, dict[str, jax.Array], jax.Array]:
+        """Compute F, its derivative by each mode that it reads, and its Hessian over those modes, sorted."""
+        f = functools.partial(self.weighted_ellipticity, parameters=parameters)
+        names = sorted(arguments(f, q))
+        value, gradient, hessian = derivatives(f, q, names)
+        return value, dict(zip(names, gradient.T, strict=True)), hessian
 
     def numerator(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
         """Compute the noise-corrected F."""

@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..calculus.peaks import Jet, PeakCatalog, Peaks
 from ..calculus.program import Parameters, Program
 from ..calculus.view import Modes, Observable
 from ..errors import EstimatorError
@@ -37,6 +38,30 @@ class ObjectTerms:
     correction: float
 
 
+class Resolved(NamedTuple):
+    """The recipe that applies to a catalog, the objects that it works on, and their rows in the catalog."""
+
+    estimator: Estimator
+    catalog: ModeCatalog
+    rows: np.ndarray
+
+
+def resolve(estimator: Estimator, catalog: ModeCatalog) -> Resolved:
+    """Choose the recipe for peaks if both the estimator and the catalog allow it, else that for pixels."""
+    return _resolve(estimator, catalog)[0]
+
+
+def _resolve(estimator: Estimator, catalog: ModeCatalog) -> tuple[Resolved, Peaks | None]:
+    on_peaks = estimator.on_peaks
+    if on_peaks is None or not catalog.has_peaks:
+        return Resolved(estimator, catalog, np.arange(len(catalog))), None
+    # The two recipes share their threshold and samples, so this checks the peaks' cut on S/N too.
+    on_pixels = estimator.on_pixels
+    check_support(_program(Formula.weight, on_pixels, catalog), on_pixels.parameters, catalog)
+    peaks = Peaks(catalog)
+    return Resolved(on_peaks, peaks.catalog, peaks.rows), peaks
+
+
 def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
     """Compute the noise-corrected weighted ellipticity and response of every object.
 
@@ -45,11 +70,16 @@ def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
     EstimatorError
         If the weight reaches past the catalog's pre-selection, or a result is not finite.
     """
-    weight = object_weights(estimator, catalog)
-    rows = np.flatnonzero((weight != 0) & (np.asarray(catalog.modes["flags"]) == 0))
+    (estimator, objects, rows), peaks = _resolve(estimator, catalog)
+    weight = np.zeros(len(catalog))
+    weight[rows] = object_weights(estimator, objects)
+    used = np.flatnonzero((weight[rows] != 0) & (np.asarray(objects.modes["flags"]) == 0))
+    if peaks is None:
+        we, response, correction = run(Formula.corrected, estimator, objects, used)
+    else:
+        we, response, correction = _corrected_peaks(estimator, peaks, used)
     values = np.zeros((len(catalog), len(TERM_DOCS)))
-    we, response, correction = run(Formula.corrected, estimator, catalog, rows)
-    values[rows] = np.concatenate([we, response.reshape(-1, 4)], axis=1)
+    values[rows[used]] = np.concatenate([we, response.reshape(-1, 4)], axis=1)
     if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1) | ~np.isfinite(weight))).size:
         x, y = catalog.modes["x", "y"][bad[0]]
         raise EstimatorError(
@@ -59,14 +89,31 @@ def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
     return ObjectTerms(weight, values, float(correction.sum()))
 
 
+def peak_jet(estimator: Estimator, peaks: Peaks, used: np.ndarray) -> Jet:
+    """Evaluate the weighted ellipticity of some peaks, with its first two derivatives."""
+    value, gradient, hessian = run(Formula.jet, estimator, peaks.catalog, used)
+    slopes = np.stack([by_mode.T for by_mode in gradient.values()], axis=1)
+    return Jet(list(gradient), value.T, slopes, np.moveaxis(hessian, 0, -1))
+
+
+def _corrected_peaks(estimator: Estimator, peaks: Peaks, used: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Give what `Formula.corrected` gives for pixels."""
+    jet = peak_jet(estimator, peaks, used)
+    we, response, removed = jet.value, peaks.response(jet, used), np.zeros(len(used))
+    if estimator.correction == "exact":
+        bias = peaks.noise_terms(jet, used)
+        we, response, removed = we - bias[:, 0], response - bias[:, 1:], bias[0, 1] + bias[1, 2]
+    return we.T, np.moveaxis(response, -1, 0), removed
+
+
 def object_weights(estimator: Estimator, catalog: ModeCatalog) -> np.ndarray:
     """Compute every object's weight, after checking its support.
 
     The weight is zero in cells that lack a band which the estimator reads. A cut on position is safe.
     """
-    program = _program(Formula.weight, estimator, catalog.names)
-    check_support(program, estimator.parameters, catalog)
-    names = ("m00", *_program(Formula.weighted_ellipticity, estimator, catalog.names).reads)
+    if not isinstance(catalog, PeakCatalog):
+        check_support(_program(Formula.weight, estimator, catalog), estimator.parameters, catalog)
+    names = ("m00", *_program(Formula.weighted_ellipticity, estimator, catalog).reads)
     if responses := [name for name in names if name.endswith(("_g1", "_g2"))]:
         raise EstimatorError(
             f"An estimator cannot read {responses}: a response has no shear response of its own."
@@ -86,7 +133,7 @@ def run(
     table: Mapping[str, Any] | None = None,
 ) -> Any:
     """Evaluate a method of `Formula`, or a function like one, on some rows. ``table`` replaces the modes."""
-    program = _program(method, estimator, catalog.names)
+    program = _program(method, estimator, catalog)
     source = catalog.modes if table is None else table
     cells = np.asarray(catalog.modes["cell"])[rows]
     columns = {name: np.asarray(source[name])[rows] for name in program.reads}
@@ -110,17 +157,21 @@ def evaluate(function: Observable, catalog: ModeCatalog) -> np.ndarray:
     values : `numpy.ndarray`
         The function's value, with a new first axis for the rows.
     """
-    program = Program(lambda q, _: jnp.asarray(function(q)), catalog.names, {})
+    program = Program(lambda q, _: jnp.asarray(function(q)), catalog.names, {}, catalog.covariance.shape[-1])
     return program(catalog.modes, np.asarray(catalog.modes["cell"]), catalog.covariance, {})
 
 
-def _program(method: Method, estimator: Estimator, names: tuple[str, ...]) -> Program:
+def _program(method: Method, estimator: Estimator, catalog: ModeCatalog) -> Program:
     shapes = tuple((name, np.shape(value)) for name, value in estimator.parameters.items())
-    return _trace(method, estimator.formula, names, shapes)
+    return _trace(method, estimator.formula, catalog.names, catalog.covariance.shape[-1], shapes)
 
 
 @functools.lru_cache(maxsize=256)
 def _trace(
-    method: Method, formula: Formula, names: tuple[str, ...], shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    method: Method,
+    formula: Formula,
+    names: tuple[str, ...],
+    covered: int,
+    shapes: tuple[tuple[str, tuple[int, ...]], ...],
 ) -> Program:
-    return Program(functools.partial(method, formula), names, dict(shapes))
+    return Program(functools.partial(method, formula), names, dict(shapes), covered)

@@ -6,19 +6,23 @@ import functools
 import importlib.resources
 import json
 import pkgutil
+from typing import Any
 
 from ..errors import EstimatorError
-from . import published, tuned
-from .estimator import Estimator
+from . import at_peaks, published, tuned
+from .estimator import Estimator, PeakRecipe
 
 _PAPER_WEIGHTS = (published.flux_weight, published.size_weight, published.detection_weight)
 _OWN_WEIGHTS = (tuned.threshold_weight, tuned.resolved_weight, tuned.peak_weight)
 _TUNED = {
-    "exact": tuned.combined_ellipticity,
+    "exact_pixels": tuned.combined_ellipticity,
     "second_order": tuned.second_order_ellipticity,
     "fourth_order": tuned.fourth_order_ellipticity,
 }
-NAMES = ("paper", "original", *_TUNED, "forced")
+_AT_PEAKS = PeakRecipe(
+    at_peaks.peak_ellipticity, (tuned.threshold_weight, tuned.resolved_weight, at_peaks.firmness_weight)
+)
+NAMES = ("paper", "original", "exact", *_TUNED, "forced")
 
 
 def get_estimator(estimator: str | Estimator) -> Estimator:
@@ -27,8 +31,9 @@ def get_estimator(estimator: str | Estimator) -> Estimator:
     Parameters
     ----------
     estimator : `str` or `Estimator`
-        ``"paper"`` and ``"original"`` are published. ``"exact"``, its parts ``"second_order"`` and
-        ``"fourth_order"``, and ``"forced"``, which has no detection weight, are this project's own.
+        ``"paper"`` and ``"original"`` are published. The others are this project's own. ``"exact"`` works
+        at peaks, or is ``"exact_pixels"`` on a catalog that has none. ``"second_order"`` and
+        ``"fourth_order"`` are the parts of ``"exact_pixels"``, and ``"forced"`` has no detection weight.
     """
     if isinstance(estimator, Estimator):
         return estimator
@@ -60,5 +65,11 @@ def _build(name: str) -> Estimator:
         return Estimator(
             published.generic_ellipticity, _OWN_WEIGHTS[:2], parameters={"c0": 10.0, "snr_rise": 6.0}
         )
-    text = importlib.resources.files(__package__).joinpath(f"parameters/{name}.json").read_text()
-    return Estimator(_TUNED[name], _OWN_WEIGHTS, parameters=json.loads(text))
+    if name == "exact":
+        parameters = _fitted("exact_pixels") | _fitted("exact")
+        return Estimator(_TUNED["exact_pixels"], _OWN_WEIGHTS, parameters=parameters, at_peaks=_AT_PEAKS)
+    return Estimator(_TUNED[name], _OWN_WEIGHTS, parameters=_fitted(name))
+
+
+def _fitted(name: str) -> dict[str, Any]:
+    return json.loads(importlib.resources.files(__package__).joinpath(f"parameters/{name}.json").read_text())

@@ -1,13 +1,17 @@
-"""How the bands combine in each cell: their weights, and the covariance that follows."""
+"""How the bands combine in each cell: their weights, and the noise that follows."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
+from ..errors import AnacalWarning, PsfError
+from . import hermite
+from .aperture import Aperture, BandNoise, default_aperture, get_aperture
 from .band import Band
 from .basis import Basis
 from .grid import Grid
@@ -17,8 +21,9 @@ from .status import CellStatus, Pixel
 
 # A band is left out of a cell when it has lost this much more of the cell than the most complete band has.
 MAX_EXTRA_HOLES = 0.2
-# The modes of a single band that, times a constant, are its flux and the flux's responses.
-FLUX_ROWS = [MODES.index(name) for name in with_responses(["m00"])]
+# The default aperture grows by this factor until it suits every PSF.
+APERTURE_STEP = 1.5
+_BAND_MODES = (*MODES, *with_responses(["flux"]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,50 +31,108 @@ class Blend:
     """``status`` and ``weights`` have a row for each band and a column for each cell.
 
     ``covariance`` has a matrix for each cell, over `MODES` and then each band's flux and its responses.
+    ``moments`` has a row for each cell, with the `hermite` moments of the combined bands. ``cross_moments``
+    and ``flux_moments`` have such rows for each band. The moments leave out any added noise.
     """
 
     status: np.ndarray
     weights: np.ndarray
+    aperture: Aperture
     covariance: np.ndarray
+    moments: np.ndarray
+    cross_moments: np.ndarray
+    flux_moments: np.ndarray
 
 
 def blend_bands(
     bands: Mapping[str, Band | None], grid: Grid, basis: Basis, settings: Settings, *, added_noise: bool
 ) -> Blend:
     """Weigh each band by the inverse variance of its m00. A band that is `None` has no data."""
-    count = len(MODES)
+    present = {row: band for row, band in enumerate(bands.values()) if band is not None}
+    used, psf_of_cell = np.unique(grid.psf_index, return_inverse=True)
     status = np.full((len(bands), len(grid)), CellStatus.NO_DATA, np.int16)
     holes = np.zeros(status.shape)
-    variance = np.ones(status.shape)
-    unit_covariances = {}
-    used, inverse = np.unique(grid.psf_index, return_inverse=True)
-    for row, band in enumerate(bands.values()):
-        if band is None:
-            continue
-        covariance, too_broad = basis.covariance(band.psfs.stamps[used], band.noise.correlation)
-        if added_noise:
-            signs = np.repeat(np.array([1, -1, -1], np.float32), count // 3)
-            covariance += turn_covariance(covariance, MODES) * np.outer(signs, signs)
-        level = np.nan_to_num(band.noise.level) / settings.pixel_scale**4
-        unit_covariances[row] = covariance, level
-        variance[row] = covariance[inverse, 0, 0] * level
-        status[row] = np.where((band.status == 0) & too_broad[inverse], CellStatus.PSF_TOO_BROAD, band.status)
+    covariances = {}
+    for row, band in present.items():
+        covariances[row], too_broad = basis.covariance(band.psfs.stamps[used], band.noise.correlation)
+        too_broad = (band.status == CellStatus.OK) & too_broad[psf_of_cell]
+        status[row] = np.where(too_broad, CellStatus.PSF_TOO_BROAD, band.status)
         if band.quality is not None:
             holes[row] = [
                 np.count_nonzero(band.quality[c.slices] & Pixel.MISSING) / math.prod(c.shape) for c in grid
             ]
     fewest = np.where(status == 0, holes, 1).min(axis=0)
     status[(status == 0) & (holes > fewest + MAX_EXTRA_HOLES)] = CellStatus.NO_DATA
+    aperture, noises = _fit_aperture(present, status, used, psf_of_cell, basis, settings)
 
-    weights = np.divide(1, variance, out=np.zeros(status.shape), where=status == 0)
+    levels, weights = np.zeros((2, *status.shape))
+    for row, band in present.items():
+        good = status[row] == CellStatus.OK
+        levels[row, good] = band.noise.level[good]
+        weights[row, good] = 1 / (covariances[row][psf_of_cell, 0, 0] * levels[row])[good]
     weights /= np.where(weights.any(axis=0), weights.sum(axis=0), 1)
-    total = np.zeros((len(grid), count + 3 * len(bands), count + 3 * len(bands)), np.float32)
-    for row, (covariance, level) in unit_covariances.items():
-        own = covariance[inverse] * (level * (status[row] == 0)).astype(np.float32)[:, None, None]
-        weight = weights[row].astype(np.float32)[:, None, None]
-        flux = slice(count + 3 * row, count + 3 * row + 3)
-        total[:, :count, :count] += weight**2 * own
-        total[:, flux, :count] = settings.flux_per_m00 * weight * own[:, FLUX_ROWS]
+
+    count = len(MODES)
+    blend = Blend(
+        status,
+        weights,
+        aperture,
+        np.zeros((len(grid), count + 3 * len(bands), count + 3 * len(bands)), np.float32),
+        np.zeros((len(grid), hermite.count(hermite.MOMENT_ORDER)), np.float32),
+        np.zeros((*status.shape, hermite.count(hermite.CROSS_MOMENT_ORDER)), np.float32),
+        np.zeros((*status.shape, hermite.count(hermite.FLUX_MOMENT_ORDER)), np.float32),
+    )
+    for row, noise in noises.items():
+        own = _band_covariance(covariances[row], noise, added_noise)[psf_of_cell]
+        # Modes are weighted, and are divided by the pixel's area; a flux is neither.
+        share = weights[row] / settings.pixel_scale**2
+        of_modes, of_both, of_flux = ((levels[row] * share**n).astype(np.float32)[:, None] for n in (2, 1, 0))
+        total, flux = blend.covariance, slice(count + 3 * row, count + 3 * row + 3)
+        total[:, :count, :count] += of_modes[:, None] * own[:, :count, :count]
+        total[:, flux, :count] = of_both[:, None] * own[:, count:, :count]
         total[:, :count, flux] = total[:, flux, :count].swapaxes(1, 2)
-        total[:, flux, flux] = settings.flux_per_m00**2 * own[:, FLUX_ROWS][:, :, FLUX_ROWS]
-    return Blend(status, weights, total)
+        total[:, flux, flux] = of_flux[:, None] * own[:, count:, count:]
+        blend.moments[:] += of_modes * noise.moments[psf_of_cell]
+        blend.cross_moments[row] = of_both * noise.cross_moments[psf_of_cell]
+        blend.flux_moments[row] = of_flux * noise.flux_moments[psf_of_cell]
+    return blend
+
+
+def _fit_aperture(
+    bands: Mapping[int, Band],
+    status: np.ndarray,
+    used: np.ndarray,
+    psf_of_cell: np.ndarray,
+    basis: Basis,
+    settings: Settings,
+) -> tuple[Aperture, dict[int, BandNoise]]:
+    """Give the aperture and each band's noise in it, widening the default if a PSF in use is too broad."""
+    wanted = width = settings.flux_aperture or default_aperture(settings.pixel_scale)
+    while True:
+        aperture = get_aperture(width / settings.pixel_scale, basis.sigma, basis.margin)
+        noises = {row: aperture.noise(b.psfs.stamps[used], b.noise.correlation) for row, b in bands.items()}
+        if not any(noise.too_broad[psf_of_cell][status[row] == 0].any() for row, noise in noises.items()):
+            break
+        if settings.flux_aperture is not None:
+            raise PsfError(
+                f"A PSF is too broad for flux_aperture = {width} arcsec; raise it to half the FWHM or more."
+            )
+        width *= APERTURE_STEP
+    if width != wanted:
+        warnings.warn(
+            f"A PSF is too broad for the usual flux aperture of {wanted:.3g} arcsec, so fluxes here are "
+            f"measured in one of {width:.3g}. Set flux_aperture to that for the whole survey, or galaxies' "
+            "fluxes will differ from place to place.",
+            AnacalWarning,
+            stacklevel=6,
+        )
+    return aperture, noises
+
+
+def _band_covariance(modes: np.ndarray, noise: BandNoise, added_noise: bool) -> np.ndarray:
+    """Join the covariance of one band's modes and of its flux, and that of any added noise."""
+    covariance = np.block([[modes, noise.flux_modes.swapaxes(1, 2)], [noise.flux_modes, noise.flux]])
+    if added_noise:
+        signs = np.array([-1 if name.endswith(("_g1", "_g2")) else 1 for name in _BAND_MODES], np.float32)
+        covariance += turn_covariance(covariance, _BAND_MODES) * np.outer(signs, signs)
+    return covariance

@@ -11,6 +11,7 @@ from astropy.table import Column, Table
 from ..errors import InputError
 from .columns import check_format, column, make_table
 from .engine import CellResult, Engine
+from .gauge import Rows
 from .kernels import MODES, PEAKS, flux_name, with_responses
 from .settings import Settings
 from .status import CellStatus, Flag
@@ -36,7 +37,8 @@ class ModeCatalog:
     Attributes
     ----------
     modes : `astropy.table.Table`
-        A row for each candidate: ``x``, ``y``, ``cell``, ``flags``, ``mfrac`` and the modes.
+        A row for each candidate pixel: ``x``, ``y``, ``cell``, ``flags``, ``mfrac`` and the modes. The pixel
+        nearest to each peak has ``is_peak``, and the peak's offset ``peak_dx`` and ``peak_dy``.
     noise : `astropy.table.Table`
         A row for each cell: its bounds, status, usable area, PSF moments and ``covariance``.
     """
@@ -70,7 +72,15 @@ class ModeCatalog:
     @property
     def settings(self) -> Settings:
         """The scale and the pre-selection that it was measured with."""
-        return Settings(**{name: float(self.noise[name][0]) for name in _SETTING_DOCS})
+        stored = {name: float(self.noise[name][0]) for name in _SETTING_DOCS}
+        # Format 1 measured fluxes at the scale of the shapelets.
+        aperture = self.noise["flux_aperture" if "flux_aperture" in self.noise.columns else "sigma_h"]
+        return Settings(**stored, flux_aperture=float(aperture[0]))
+
+    @property
+    def has_peaks(self) -> bool:
+        """Whether its peaks were located between pixels. They are not in format 1, nor when forced."""
+        return "is_peak" in self.modes.columns and not self.forced
 
     @property
     def forced(self) -> bool:
@@ -99,32 +109,43 @@ def build_catalog(engine: Engine, results: Sequence[CellResult], *, forced: bool
     constants = {
         name: (float(getattr(engine.settings, name)), *docs) for name, docs in _SETTING_DOCS.items()
     } | {
+        "flux_aperture": (engine.flux_aperture, "arcsec", "Sigma of the Gaussian that fluxes are matched to"),
         "forced": (forced, "", "Whether positions were given, not detected"),
         "added_noise": (engine.noise_seed is not None, "", "Whether noise turned by 90 degrees was added"),
     }
 
-    def joined(field: str) -> np.ndarray:
-        return np.concatenate([getattr(result, field) for result in results])
-
-    cells = np.repeat(np.arange(len(results), dtype=np.int32), [len(result.x) for result in results])
-    values = np.concatenate([result.values.T for result in results], axis=1)
+    rows = Rows(*map(np.concatenate, zip(*(result.rows for result in results), strict=True)))
+    flags = np.concatenate([result.flags for result in results])
+    mfrac = np.concatenate([result.mfrac for result in results])
+    cells = np.repeat(np.arange(len(results), dtype=np.int32), [len(result.flags) for result in results])
     modes = [
-        column("x", joined("x") if forced else joined("x").astype(np.int32), "pix", "Column of the object"),
-        column("y", joined("y") if forced else joined("y").astype(np.int32), "pix", "Row of the object"),
+        column("x", rows.x if forced else rows.x.astype(np.int32), "pix", "Column of the object"),
+        column("y", rows.y if forced else rows.y.astype(np.int32), "pix", "Row of the object"),
         column("cell", cells, "", "Row of the noise table that describes the object's cell"),
-        column("flags", joined("flags"), "", FLAGS_DOC),
-        column(
-            "mfrac",
-            joined("mfrac"),
-            "",
-            "Masked fraction under a Gaussian of width sigma_h, averaged over bands",
-        ),
+        column("flags", flags, "", FLAGS_DOC),
+        column("mfrac", mfrac, "", "Masked fraction under a Gaussian of width sigma_h, averaged over bands"),
     ]
     modes += [
         column(name, row, "nJy / arcsec2" if name in MODES else "nJy", _describe(name))
-        for name, row in zip(names, np.ascontiguousarray(values), strict=True)
+        for name, row in zip(names, np.ascontiguousarray(rows.values.T), strict=True)
     ]
+    modes += _peak_columns(rows)
     return ModeCatalog(make_table(modes), make_table(_cell_columns(engine, results), **constants))
+
+
+def _peak_columns(rows: Rows) -> list[Column]:
+    columns = [column("is_peak", rows.is_peak, "", "Whether this is the pixel nearest to a maximum of m00")]
+    columns += [
+        column(f"peak_d{axis}", offset, "pix", f"The peak's {axis} minus this pixel's; 0 with no peak")
+        for axis, offset in zip("xy", np.ascontiguousarray(rows.offset.T), strict=True)
+    ]
+    docs = {
+        "derivatives": "Derivatives of m00, then of each band's flux, at the peak or the given position",
+        "derivatives_less_noise": "The same, with the added noise subtracted; the responses come from these",
+    }
+    for (name, doc), values in zip(docs.items(), rows.derivatives.swapaxes(0, 1), strict=False):
+        columns.append(column(name, np.ascontiguousarray(values), "", doc))
+    return columns
 
 
 def _mode_names(bands: Iterable[str]) -> tuple[str, ...]:
@@ -141,7 +162,7 @@ def _describe(mode: str) -> str:
     if mode in MODES:
         part = {"c": ", cosine part", "s": ", sine part"}.get(mode[-1], "")
         return f"Polar shapelet of order {mode[1]} and spin {mode[2]}{part}, in the pixel frame"
-    return "PSF-matched flux under a Gaussian of width sigma_h; 0 where the band has no weight"
+    return "PSF-matched flux under a Gaussian of width flux_aperture; 0 where the band has no weight"
 
 
 def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]:
@@ -161,6 +182,19 @@ def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]
             blend.covariance,
             "",
             "Covariance of the modes, in their order and units in the modes table",
+        ),
+        column("moments", blend.moments, "", "Noise moments of m00, which give its derivatives' covariance"),
+        column(
+            "cross_moments",
+            np.ascontiguousarray(blend.cross_moments.swapaxes(0, 1)),
+            "",
+            "Noise moments of m00 with each band's flux",
+        ),
+        column(
+            "flux_moments",
+            np.ascontiguousarray(blend.flux_moments.swapaxes(0, 1)),
+            "",
+            "Noise moments of each band's flux",
         ),
     ]
     moments = np.zeros((len(grid), 3))

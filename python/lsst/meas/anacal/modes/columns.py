@@ -11,7 +11,8 @@ from astropy.table import Column, Table
 
 from ..errors import InputError
 
-FORMAT_VERSION = 1
+# Format 2 added the peaks, and a flux aperture of its own. Tables of format 1 are read as they are.
+FORMAT_VERSION = 2
 
 _unit = functools.cache(astropy.units.Unit)
 
@@ -42,8 +43,8 @@ def check_format(table: Table, what: str) -> None:
     """Refuse a table that this release cannot read."""
     if "format_version" not in table.columns:
         raise InputError(f"The {what} table has no format_version column: meas_anacal did not write it.")
-    if len(table) and (version := table["format_version"][0]) != FORMAT_VERSION:
+    if len(table) and not 1 <= (version := table["format_version"][0]) <= FORMAT_VERSION:
         raise InputError(
-            f"The {what} table has format version {version}, and this release of meas_anacal reads version "
-            f"{FORMAT_VERSION}. Upgrade meas_anacal."
+            f"The {what} table has format version {version}, and this release of meas_anacal reads versions "
+            f"1 to {FORMAT_VERSION}. Upgrade meas_anacal."
         )

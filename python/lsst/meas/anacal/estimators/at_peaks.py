@@ -1,0 +1,103 @@
+"""The weight and ellipticity that `exact` gives to each peak.
+
+They are built from products of shapelets that turn with the galaxy, so they know nothing of the pixel axes.
+Any such function is unbiased under the exact correction: fitting its parameters changes its precision, but
+cannot teach it a calibration.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..calculus.view import Modes
+from .steps import polynomial_step
+from .tuned import FADE_SNR
+
+# The weight rises from 0 to 1 as a peak's firmness does between these. The search finds every firmer peak.
+FIRMNESS = (0.25, 1.25)
+# A curvature of this many times the noise of m00 has a firmness of 1 at most.
+CURVATURE_NOISE = 4.0
+
+
+class _Spin(NamedTuple):
+    """A complex shapelet, or a product of them, as two real numbers."""
+
+    c: jax.Array
+    s: jax.Array
+
+    def times(self, other: _Spin) -> _Spin:
+        """Multiply, which adds the spins."""
+        return _Spin(self.c * other.c - self.s * other.s, self.c * other.s + self.s * other.c)
+
+    def against(self, other: _Spin) -> _Spin:
+        """Multiply by the conjugate, which subtracts the spins."""
+        return _Spin(self.c * other.c + self.s * other.s, self.s * other.c - self.c * other.s)
+
+    def dot(self, other: _Spin) -> jax.Array:
+        """Give the product with a quantity of equal spin that no rotation or reflection changes."""
+        return self.c * other.c + self.s * other.s
+
+
+def _spin(q: Modes, name: str, scale: jax.Array) -> _Spin:
+    return _Spin(q[f"{name}c"] * scale, q[f"{name}s"] * scale)
+
+
+def firmness_weight(q: Modes) -> jax.Array:
+    """Fade a peak out before noise or shear can flatten it, or merge it with a brighter neighbour.
+
+    Its firmness is the determinant of its curvature over that determinant's slope and noise. That is about
+    the distance, in units of sigma_h, to the nearest place where the image is no longer domed.
+    """
+    scale = 1 / (q.m00 - q.m20)
+    m22, m31, m33 = (_spin(q, name, scale) for name in ("m22", "m31", "m33"))
+    determinant = 1 - 2 * m22.dot(m22)
+    slope = _Spin(
+        *(
+            math.sqrt(8) * a + math.sqrt(12) * b + 2 * c
+            for a, b, c in zip(m31, m33.against(m22), m22.against(m31), strict=True)
+        )
+    )
+    firmness = determinant * jax.lax.rsqrt(slope.dot(slope) + (CURVATURE_NOISE * q.sigma0 * scale) ** 2)
+    low, high = FIRMNESS
+    return polynomial_step(firmness, (low + high) / 2, (high - low) / 2)
+
+
+def peak_ellipticity(
+    q: Modes, *, bright: jax.Array, first: jax.Array, second: jax.Array, last: jax.Array
+) -> jax.Array:
+    """Sum spin-2 products of shapelets, with coefficients that a network sets from rotation invariants.
+
+    ``first``, ``second`` and ``last`` are its layers, each with a last row of biases. Its say fades at high
+    S/N, which leaves m22 and m42 in the proportion ``bright``.
+    """
+    scale = 1 / (q.m00 + 5 * q.sigma0)
+    m22, m31, m33, m42, m44 = (_spin(q, name, scale) for name in ("m22", "m31", "m33", "m42", "m44"))
+    lopsided, bent, boxy = m31.times(m31), m33.against(m31), m44.against(m22)
+    invariants = [
+        10 * q.sigma0 * scale - 0.5,
+        4 * q.m20 * scale + 1,
+        3 * q.m40 * scale,
+        10 * m22.dot(m22),
+        10 * m22.dot(m42),
+        5 * m42.dot(m42),
+        10 * m31.dot(m31),
+        10 * m33.dot(m33),
+        10 * m44.dot(m44),
+        30 * m22.dot(lopsided),
+        30 * m22.dot(bent),
+        30 * m22.dot(boxy),
+        # How much the PSF has raised the noise of the finer modes.
+        jnp.log(q.sigma("m20") / q.sigma0),
+    ]
+    layer = jnp.stack(invariants)
+    for weights in (first, second):
+        layer = weights[-1] + layer @ weights[:-1]
+        layer *= jax.lax.rsqrt(1 + layer**2)
+    outputs = (last[-1] + layer @ last[:-1]) / (1 + (q.m00 / (FADE_SNR * q.sigma0)) ** 2)
+    terms = jnp.array([m22, m42, lopsided, bent, boxy])
+    coefficients = jnp.stack([bright[0], bright[1] + outputs[1], *(3 * outputs[2:])])
+    return jnp.exp(outputs[0]) * jnp.sum(coefficients[:, None] * terms, axis=0)

@@ -1,0 +1,126 @@
+"""Band fluxes, in a Gaussian aperture that does not depend on the scale of the shapelets."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from . import hermite, psf
+from .basis import MAX_LEAK, MAX_LOSS, wave_numbers
+from .kernels import MODES, fourier_kernels, with_responses
+from .sampler import Sampler
+from .settings import MIN_SIGMA_PIXELS
+
+# The default aperture, in arcsec. It can be measured in any seeing that Rubin's coadds have.
+DEFAULT_APERTURE = 0.75
+# On much finer pixels, as from space, the default is this many pixels.
+MAX_DEFAULT_PIXELS = 8.0
+# The modes of a single band that, times a constant, are its flux and the flux's responses.
+FLUX_ROWS = [MODES.index(name) for name in with_responses(["m00"])]
+
+
+def default_aperture(pixel_scale: float) -> float:
+    """Give the aperture in arcsec. It depends on the pixels alone, so it is the same over a whole survey."""
+    return min(max(DEFAULT_APERTURE, MIN_SIGMA_PIXELS * pixel_scale), MAX_DEFAULT_PIXELS * pixel_scale)
+
+
+class BandNoise(NamedTuple):
+    """The noise of one band at unit level, in pixel units, with a first axis for its PSFs.
+
+    ``flux`` is the covariance of the flux and its two responses, and ``flux_modes`` is their covariance with
+    `MODES`. The moments, defined in `hermite`, are those of m00 with itself, of m00 with the flux, and of the
+    flux with itself. ``too_broad`` tells which PSFs cannot be matched to the aperture.
+    """
+
+    flux: np.ndarray
+    flux_modes: np.ndarray
+    moments: np.ndarray
+    cross_moments: np.ndarray
+    flux_moments: np.ndarray
+    too_broad: np.ndarray
+
+
+class Aperture:
+    """The kernels of a flux that is the total for a point source, whatever the PSF.
+
+    Parameters
+    ----------
+    width : `float`
+        Sigma of the aperture, in pixels.
+    sigma : `float`
+        Shapelet scale in pixels, which is the unit of length of the flux's derivatives.
+    margin : `int`
+        Pixels around a cell that the shapelets need. A wide aperture raises it.
+    """
+
+    def __init__(self, width: float, sigma: float, margin: int) -> None:
+        self.width = width
+        self.margin = max(margin, math.ceil(6 * width))
+        self._sigma = sigma
+        # Stamps apply this much of the Gaussian, and the transform of the whole cell applies the rest.
+        remainder = max(1.2, 0.32 * width)
+        self.matched_sigma = math.sqrt(width**2 - remainder**2)
+        area = 2 * math.pi * width**2
+        self.sampler = Sampler(remainder, math.ceil(5.8 * remainder), unit=sigma, factor=area)
+        responses = hermite.response_matrices(hermite.FLUX_ORDER, (width / sigma) ** 2)[:, 0]
+        self.with_responses = np.vstack([np.eye(responses.shape[1])[0], responses]).T.astype(np.float32)
+        self.middle_kernels = self.sampler.middle_kernels(hermite.FLUX_ORDER)
+
+        self._size = scipy.fft.next_fast_len(2 * self.margin + 10, real=True)
+        kx, ky, self._band = wave_numbers(self._size, min(width, sigma))
+        self._columns = kx.shape[1]
+        own = fourier_kernels(kx, ky, width) * self._band
+        self._probe = own[MODES.index("m20")].real.astype(np.float32)
+        kx, ky = kx[self._band], ky[self._band]
+        flux, modes = area * own[FLUX_ROWS][:, self._band].real, fourier_kernels(kx, ky, sigma).real
+        powers = np.array(
+            [
+                ((1j * sigma * kx) ** a * (1j * sigma * ky) ** b).real
+                for a, b in hermite.orders(hermite.MOMENT_ORDER)
+            ]
+        )
+        parts = [
+            flux[:, None] * flux,
+            flux[:, None] * modes,
+            powers * modes[0] ** 2,
+            powers[: hermite.count(hermite.CROSS_MOMENT_ORDER)] * modes[0] * flux[0],
+            powers[: hermite.count(hermite.FLUX_MOMENT_ORDER)] * flux[0] ** 2,
+        ]
+        self._shapes = [part.shape[:-1] for part in parts]
+        products = np.concatenate([part.reshape(-1, len(kx)) for part in parts])
+        # Columns with kx > 0 stand for their mirror images too.
+        products *= np.where(kx > 0, 2, 1) / self._size**2
+        self._products = (products * (np.abs(products) > 1e-30)).astype(np.float32)
+
+    def noise(self, stamps: np.ndarray, correlation: np.ndarray) -> BandNoise:
+        """Integrate the noise power over each PSF's power. Arguments are as for `Basis.covariance`."""
+        grid = (self._size, self._columns, np.dtype(np.complex64))
+        transforms = psf.transform(stamps, *grid)
+        inverse = psf.invert(transforms)
+        power = np.maximum(psf.transform(correlation, *grid).real, 0)
+        integrals = ((inverse.real**2 + inverse.imag**2) * power)[:, self._band] @ self._products.T
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        flux, flux_modes, moments, cross_moments, flux_moments = (
+            part.reshape(-1, *shape)
+            for part, shape in zip(np.split(integrals, ends[:-1], axis=1), self._shapes, strict=True)
+        )
+        # A PSF that suits the shapelets suits any wider aperture.
+        too_broad = np.zeros(len(stamps), bool)
+        if self.width < self._sigma:
+            too_broad = self._too_broad(transforms, inverse)
+        return BandNoise(flux, flux_modes, moments, cross_moments, flux_moments, too_broad)
+
+    def _too_broad(self, transforms: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        weight = np.abs(self._probe)
+        lost = ((1 - (transforms * inverse).real) * weight).sum(axis=(1, 2)) / weight.sum()
+        energy = scipy.fft.irfft2(inverse * self._probe, (self._size,) * 2) ** 2
+        near = np.abs(np.fft.fftfreq(self._size, 1 / self._size)) <= self.margin
+        leaked = 1 - (energy @ near.astype(np.float32) @ near) / energy.sum(axis=(1, 2))
+        return ~((lost < MAX_LOSS) & (leaked < MAX_LEAK))
+
+
+get_aperture = functools.lru_cache(maxsize=4)(Aperture)

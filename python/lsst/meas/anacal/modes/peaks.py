@@ -1,0 +1,98 @@
+"""Finding each local maximum of m00, between pixels.
+
+A peak belongs to its nearest pixel. Finite differences pick out the pixels that may own one, Newton's method
+on each pixel's Taylor series finds it, and the derivatives are then measured afresh at that place.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from . import hermite
+from .sampler import Sampler
+
+# The boundary between pixels is moved by this many pixels, because simulated galaxies often lie exactly on
+# it, where rounding would give them to both pixels or to neither.
+BOUNDARY_SHIFT = 0.0137
+# How far, in pixels, each stage of the search looks for a peak.
+ROUGH_REACH = 0.9
+TAYLOR_REACH = 0.56
+TAYLOR_ORDER = 5
+NEWTON_STEPS = 3
+# A last step longer than this many pixels shows that the search has not converged.
+TOLERANCE = 0.02
+
+
+class Found(NamedTuple):
+    """The stamps that own a peak, its offset in pixels from their middle, and the derivatives there."""
+
+    stamp: np.ndarray
+    dx: np.ndarray
+    dy: np.ndarray
+    derivatives: np.ndarray
+
+
+def lowest_owner(sigma: float) -> float:
+    """Give the least share of a peak's m00 that its nearest pixel has, for a scale of ``sigma`` pixels."""
+    return 1 - 0.55 / sigma**2
+
+
+def may_own_peak(neighbours: np.ndarray, twist: np.ndarray) -> np.ndarray:
+    """Tell which pixels are near a maximum, from rows of v0, v2, v4 and v6 and the derivative by x and y."""
+    v0, v2, v4, v6 = neighbours.astype(float)
+    dx, dy = _newton_step(np.array([v0, (v4 - v0) / 2, (v6 - v2) / 2, -(v0 + v4), twist, -(v2 + v6)]))
+    return np.maximum(np.abs(dx), np.abs(dy)) < ROUGH_REACH
+
+
+class PeakFinder:
+    """Locates the peaks in stamps, for a scale of ``sigma`` pixels."""
+
+    def __init__(self, sampler: Sampler, sigma: float) -> None:
+        self._sampler = sampler
+        self._sigma = sigma
+        self._taylor_kernels = sampler.middle_kernels(TAYLOR_ORDER)
+
+    def find(self, stamps: np.ndarray) -> Found:
+        """Find the peak, if there is one, that belongs to the middle pixel of each flattened stamp."""
+        series = np.ascontiguousarray((stamps @ self._taylor_kernels).T, float)
+        offset = np.zeros((2, len(stamps)))
+        for _ in range(NEWTON_STEPS):
+            offset += _newton_step(_moved(series, offset, TAYLOR_ORDER, 2))
+            # Keeping near the pixel, where the series holds, also keeps a failed step finite.
+            np.clip(offset, -1 / self._sigma, 1 / self._sigma, out=offset)
+        near = np.flatnonzero(np.abs(offset).max(axis=0) * self._sigma < TAYLOR_REACH)
+        dx, dy = offset[:, near] * self._sigma
+
+        highest = hermite.PEAK_ORDER + 1
+        measured = self._sampler.at(stamps[near], dx=dx, dy=dy, highest=highest).T.astype(float)
+        step = _newton_step(measured)
+        position = np.array([dx, dy]) + step * self._sigma
+        converged = np.abs(step).max(axis=0) * self._sigma < TOLERANCE
+        own = converged & (np.floor(position + 0.5 + BOUNDARY_SHIFT) == 0).all(axis=0)
+        measured, step = measured[:, own], step[:, own]
+        by_x, by_y = hermite.slope_matrices(highest) @ measured
+        derivatives = (measured + by_x * step[0] + by_y * step[1])[: hermite.count(hermite.PEAK_ORDER)]
+        return Found(near[own], position[0, own], position[1, own], derivatives.T)
+
+
+def _newton_step(derivatives: np.ndarray) -> np.ndarray:
+    """Give the step to the top of the parabola with these derivatives; infinite if it has no top."""
+    x, y, xx, xy, yy = derivatives[1:6]
+    determinant = xx * yy - xy * xy
+    has_top = (determinant > 0) & (xx < 0)
+    step = np.array([xy * y - yy * x, xy * x - xx * y])
+    return np.divide(step, determinant, out=np.full(step.shape, np.inf), where=has_top)
+
+
+def _moved(series: np.ndarray, offset: np.ndarray, highest: int, wanted: int) -> np.ndarray:
+    """Sum the Taylor series, with a column for each stamp, for the derivatives up to order ``wanted``."""
+    x_powers, y_powers = ([along**n / math.factorial(n) for n in range(highest + 1)] for along in offset)
+    terms = np.array([x_powers[a] * y_powers[b] for a, b in hermite.orders(highest)])
+    rows = []
+    for c, d in hermite.orders(wanted):
+        higher = [hermite.index(a + c, b + d) for a, b in hermite.orders(highest - c - d)]
+        rows.append(np.einsum("in,in->n", series[higher], terms[: len(higher)]))
+    return np.array(rows)
