@@ -45,7 +45,7 @@ HOLED_PSF = np.where(np.eye(41), np.nan, draw())
         ({"psf": draw() * 0}, PsfError, "positive sum"),
         ({"psf": draw(psf=galsim.Gaussian(sigma=0.6)), "sigma_h": 0.52}, PsfError, "too broad"),
         ({"psf": draw(psf=galsim.Moffat(2.5, fwhm=2.0)), "sigma_h": 0.52}, PsfError, "too broad"),
-        ({"psf": PSF.drawImage(nx=40, ny=40, scale=0.2).array}, PsfError, "half a pixel"),
+        ({"psf": PSF.drawImage(nx=40, ny=40, scale=0.2, offset=(1, 0)).array}, PsfError, "off centre"),
         ({"psf": np.roll(draw(), 1, axis=0)}, PsfError, "off centre"),
         ({"variance": 0.0}, InputError, "positive variance"),
         ({"variance": np.full((60, 80), np.inf)}, InputError, "positive variance"),

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, PsfError
-from .band import Band, check_sizes, prepare_band
+from .band import check_sizes, prepare_band
 from .catalog import ModeCatalog
+from .conversion import Geometry, flux_factor, plain_array, pure_number
 from .grid import Box, Grid
+from .psf import PsfSet
 from .run import measure_bands
 from .scale import choose_settings
 from .settings import Settings
@@ -28,10 +29,12 @@ def measure(
     image: PerBand,
     psf: PerBand,
     variance: PerBand,
-    pixel_scale: float = 0.2,
+    pixel_scale: float | None = None,
     *,
     sigma_h: float | None = None,
     flux_aperture: float | None = None,
+    whole_psf: bool = False,
+    psf_radius: float | None = None,
     min_snr: float = Settings.min_snr,
     min_peak: float = Settings.min_peak,
     peak_slack: float = Settings.peak_slack,
@@ -51,23 +54,33 @@ def measure(
     For several bands, give ``image`` as a mapping from band name to array. Every other array may then be
     such a mapping too, or one array for all bands.
 
+    An array may be a `galsim.Image`. The image's WCS then gives the pixel scale, and its bounds give the
+    coordinates of ``positions``, ``stars`` and the catalog. Arrays and numbers may be Astropy quantities, and
+    are converted to the units below. A bare ``variance`` or ``noise_image`` follows the image's unit.
+
     Parameters
     ----------
     image : array, shape (ny, nx)
         Sky-subtracted pixels, in nJy.
     psf : array, shape (py, px) or (cells_y, cells_x, py, px)
-        The PSF, including the pixel, centred on pixel (px // 2, py // 2), with any positive sum. Cells
-        divide the image evenly, and a stamp that is all NaN marks a missing cell.
+        The PSF, including the pixel, with any positive sum. It is centred on pixel (px // 2, py // 2), or
+        in the middle of an even side. Cells divide the image evenly, and a stamp that is all NaN marks a
+        missing cell.
     variance : `float` or array
         Pixel variance. It is taken as white noise, at its median in each cell, unless ``noise_image``,
         ``noise_power`` or ``blank_noise`` is given. Pixels where it is not finite and positive are bad.
-    pixel_scale : `float`
-        Side of a pixel, in arcsec.
+    pixel_scale : `float`, optional
+        Side of a pixel, in arcsec. By default it is the image's own, or else 0.2.
     sigma_h : `float`, optional
         Scale of the shapelets and of the detection kernel, in arcsec. By default it is chosen from the PSFs,
         at about 0.65 times their FWHM, and ``catalog.settings.sigma_h`` holds the choice.
     flux_aperture : `float`, optional
         Sigma, in arcsec, of the Gaussian that band fluxes are matched to. By default it is ``sigma_h``.
+    whole_psf : `bool`
+        The stamps are the whole PSF, as in a simulation that convolved with them, so use them as they are.
+        Otherwise wings that a stamp cuts off, or that its noise hides, are replaced by a fit.
+    psf_radius : `float`, optional
+        Distance, in arcsec, beyond which the stamps are not trusted, and the wings are fitted.
     min_snr, min_peak, peak_slack : `float`
         The pre-selection. A candidate's m00 exceeds ``min_snr`` times its noise. Each of its v0, v2, v4 and
         v6 exceeds ``min_peak`` times their noise, or else ``-peak_slack`` times their mean. Every weight used
@@ -96,14 +109,19 @@ def measure(
     Returns
     -------
     catalog : `ModeCatalog`
-        The candidates, with 0-based pixel positions.
+        The candidates, with pixel positions that count from 0, or as a `galsim.Image` does.
 
     Raises
     ------
     InputError
         If the arguments do not fit together or leave no pixel to measure.
     PsfError
-        If a PSF is not finite, is off centre, or is too broad for ``sigma_h``.
+        If a PSF is not finite, is off centre, is too broad for ``sigma_h``, or is too noisy to divide by.
+
+    Warns
+    -----
+    AnacalWarning
+        If a PSF is undersampled or noisy, or the centres of the bands' stamps disagree.
 
     Examples
     --------
@@ -115,89 +133,94 @@ def measure(
     """
     if (noise_image is not None) + (noise_power is not None) + bool(blank_noise) > 1:
         raise InputError("Give only one of noise_image, noise_power and blank_noise.")
-    if border < 0 or (added_noise_seed is not None and added_noise_seed < 0):
-        raise InputError("border and added_noise_seed cannot be negative.")
-    names = list(image) if isinstance(image, Mapping) else [ONLY_BAND]
-    if not names:
+    if added_noise_seed is not None and added_noise_seed < 0:
+        raise InputError("added_noise_seed cannot be negative.")
+    given = dict(image) if isinstance(image, Mapping) else {ONLY_BAND: image}
+    if not given:
         raise InputError("image holds no band.")
-    images = {name: _array("image", image, name) for name in names}
-    shape = images[names[0]].shape
+    planes = {"variance": variance, "mask": mask, "suspect": suspect, "noise_image": noise_image}
+    geometry = Geometry.of(given, pixel_scale, planes, psf)
+    shape = plain_array("image", next(iter(given.values()))).shape
     if len(shape) != 2:
         raise InputError(f"image has shape {shape}, not (ny, nx). Give several bands as a dict of images.")
-    psfs = {name: _array("psf", psf, name) for name in names}
+    psfs = {name: plain_array("psf", _of_band("psf", psf, name)) for name in given}
     cells = _psf_cells(psfs, shape)
-    settings_for = functools.partial(
-        choose_settings,
-        pixel_scale=pixel_scale,
-        sigma_h=sigma_h,
-        flux_aperture=flux_aperture,
-        min_snr=min_snr,
-        min_peak=min_peak,
-        peak_slack=peak_slack,
-        max_mfrac=max_mfrac,
-    )
-    settings = settings_for(psfs.values())
-    y_edges, x_edges = (np.arange(n + 1) * side // n for n, side in zip(cells, shape, strict=True))
-    region = Box(0, 0, shape[1], shape[0]).grown(-border)
-    grid = Grid.cover(region, x_edges=x_edges, y_edges=y_edges, settings=settings)
-    forced = None if positions is None else _rows("positions", positions, "x, y")
-    if forced is not None and (outside := grid.locate(x=forced[:, 0], y=forced[:, 1]) < 0).any():
-        raise InputError(
-            f"{outside.sum()} positions, the first at {forced[outside][0]}, lie outside {region}."
+
+    def settings_for(stamps: Iterable[PsfSet | np.ndarray]) -> Settings:
+        return choose_settings(
+            stamps,
+            pixel_scale=geometry.scale,
+            sigma_h=geometry.arcsec("sigma_h", sigma_h),
+            flux_aperture=geometry.arcsec("flux_aperture", flux_aperture),
+            min_snr=pure_number("min_snr", min_snr),
+            min_peak=pure_number("min_peak", min_peak),
+            peak_slack=pure_number("peak_slack", peak_slack),
+            max_mfrac=pure_number("max_mfrac", max_mfrac),
         )
 
-    def plane(what: str, value: PerBand, name: str) -> np.ndarray:
-        array = _array(what, value, name)
+    y_edges, x_edges = (np.arange(n + 1) * side // n for n, side in zip(cells, shape, strict=True))
+    region = Box(0, 0, shape[1], shape[0]).grown(-geometry.count("border", border))
+    grid = Grid.cover(region, x_edges=x_edges, y_edges=y_edges, settings=settings_for(psfs.values()))
+    forced = None if positions is None else geometry.rows("positions", positions, "x, y")
+    if forced is not None and (outside := grid.locate(x=forced[:, 0], y=forced[:, 1]) < 0).any():
+        raise InputError(
+            f"{outside.sum()} positions, the first at {forced[outside][0] + geometry.origin}, lie outside "
+            f"{region.shifted(x=geometry.origin[0], y=geometry.origin[1])}."
+        )
+
+    def plane(what: str, value: PerBand, name: str, flux_power: int = 0) -> np.ndarray:
+        value = _of_band(what, value, name)
+        array = plain_array(what, value)
         if array.shape != shape and not (what == "variance" and array.ndim == 0):
             raise InputError(
                 f"The {what} of band {name!r} has shape {array.shape}, but the image has {shape}."
             )
-        return array
+        factor = flux_factor(what, value, given[name], geometry.scale, flux_power) if flux_power else 1
+        return array if factor == 1 else np.asarray(array * np.float64(factor))
 
-    bands: dict[str, Band | None] = {}
-    for name in names:
-        quality = None
+    bands = {}
+    for name in given:
+        quality = power = None
         for what, value, bit in (("mask", mask, Pixel.BAD), ("suspect", suspect, Pixel.SUSPECT)):
             if value is not None:
                 quality = (plane(what, value, name) != 0) * np.uint8(bit) | (
                     0 if quality is None else quality
                 )
+        if noise_power is not None:
+            power = pure_number("noise_power", _of_band("noise_power", noise_power, name))
         stamp_shape = psfs[name].shape[-2:]
         bands[name] = prepare_band(
             name,
-            plane("image", images, name),
+            plane("image", given, name, 1),
             np.broadcast_to(psfs[name], cells + stamp_shape).reshape(-1, *stamp_shape),
-            plane("variance", variance, name),
+            plane("variance", variance, name, 2),
             grid,
             settings_for([psfs[name]]),
             quality=quality,
-            stars=None if stars is None else _rows("stars", stars, "x, y, radius"),
-            noise_image=None if noise_image is None else plane("noise_image", noise_image, name),
-            noise_power=None if noise_power is None else _array("noise_power", noise_power, name),
+            stars=None if stars is None else geometry.rows("stars", stars, "x, y, radius"),
+            noise_image=None if noise_image is None else plane("noise_image", noise_image, name, 1),
+            noise_power=None if power is None else plain_array("noise_power", power),
             blank_noise=blank_noise,
+            whole_psf=whole_psf,
+            psf_radius=geometry.arcsec("psf_radius", psf_radius),
         )
+    settings = settings_for(band.psfs for band in bands.values())
     catalog = measure_bands(bands, grid, settings, positions=forced, noise_seed=added_noise_seed, strict=True)
     if np.all(catalog.noise["status"] == CellStatus.NO_DATA):
         raise InputError(f"Nothing can be measured: {CellStatus.NO_DATA.cause}.")
+    for axis, start in zip("xy", geometry.origin, strict=True):
+        catalog.modes[axis] += start
+        catalog.noise[f"{axis}_start"] += start
+        catalog.noise[f"{axis}_stop"] += start
     return catalog
 
 
-def _array(what: str, value: Any, band: str) -> np.ndarray:
-    if isinstance(value, Mapping):
-        if band not in value:
-            raise InputError(f"{what} has the bands {list(value)}, but the image has band {band!r}.")
-        value = value[band]
-    array = np.asarray(value)
-    if array.dtype.kind not in "buif":
-        raise InputError(f"{what} must hold real numbers, not {array.dtype}.")
-    return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.is_masked(value) else array
-
-
-def _rows(what: str, value: ArrayLike, fields: str) -> np.ndarray:
-    array, width = np.asarray(value, float), fields.count(",") + 1
-    if array.size and (array.ndim != 2 or array.shape[1] != width or not np.isfinite(array).all()):
-        raise InputError(f"{what} must be finite rows of ({fields}); it has shape {array.shape}.")
-    return array.reshape(-1, width)
+def _of_band(what: str, value: Any, band: str) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    if band not in value:
+        raise InputError(f"{what} has the bands {list(value)}, but the image has band {band!r}.")
+    return value[band]
 
 
 def _psf_cells(psfs: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -56,17 +56,22 @@ def prepare_band(
     blank_noise: bool = False,
     require_noise: bool = True,
     overwrite: bool = False,
+    whole_psf: bool = False,
+    psf_radius: float | None = None,
 ) -> Band:
     """Clean a band's pixels, check its PSFs and model its noise.
 
     ``stamps`` is the flattened grid of PSFs. With ``require_noise`` false, noise that cannot be measured
     is taken from the variance with a warning. No argument is modified, but for ``image`` with ``overwrite``.
+    ``whole_psf`` and ``psf_radius`` are those of `measure`.
 
     The band can be measured at any scale. That of ``settings`` only sets the weight of the PSF's moments, the
     search for blank pixels, and the wave numbers at which the noise level is quoted. So it may be
     provisional, as from ``choose_settings([stamps], ...)``.
     """
     check_sizes(image.shape, stamps.shape)
+    if psf_radius is not None and (whole_psf or not 0 < psf_radius < np.inf):
+        raise InputError(f"psf_radius must be positive and finite, not {psf_radius}, and excludes whole_psf.")
     label = f"Band {name}: " if name else ""
     with np.errstate(over="ignore"):
         image = np.asarray(image, np.float32, order="C")
@@ -88,7 +93,8 @@ def prepare_band(
         marked[bad] = np.where(bits == Pixel.OUTSIDE, bits, bits | Pixel.BAD)
         quality = marked
 
-    psfs = PsfSet.from_stamps(stamps, settings.sigma)
+    radius = None if psf_radius is None else psf_radius / settings.pixel_scale
+    psfs = PsfSet.from_stamps(stamps, settings.sigma, whole=whole_psf, radius=radius)
     plane = cell_variances(variance, None if quality is None else bad, grid)
     status = psfs.status[grid.psf_index]
     if quality is not None:

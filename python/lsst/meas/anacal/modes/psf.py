@@ -7,6 +7,7 @@ import functools
 
 import numpy as np
 
+from . import wings
 from .status import CellStatus
 
 # Where the PSF's transform falls below this floor it is no longer divided out. Rounding and the stamp's
@@ -14,24 +15,48 @@ from .status import CellStatus
 POWER_FLOOR = 3e-5
 # Largest offset of the centroid, in pixels, along an axis of even and of odd length.
 MAX_OFFSET = (0.35, 0.75)
+# A centroid this near to the middle of an even side, where GalSim draws it, is moved onto the next pixel.
+MAX_MIDDLE_OFFSET = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
 class PsfSet:
-    """PSF stamps that are square, of odd size, centred and of unit sum.
+    """The PSF stamps to deconvolve by: square, of odd size, centred, and with their wings continued.
 
-    ``moments`` holds xx, yy and xy in square pixels, and ``fwhm`` is in pixels. A stamp that is missing or
-    invalid is a point.
+    Attributes
+    ----------
+    stamps : `numpy.ndarray`
+        The stamps. Each has unit sum, less what fading its continued wings took, which is about 1%. One
+        that is missing or invalid is a point.
+    status : `numpy.ndarray`
+        A `CellStatus` for each.
+    moments : `numpy.ndarray`
+        Rows of xx, yy and xy, in square pixels.
+    fwhm : `numpy.ndarray`
+        The FWHM, in pixels.
+    offset : `numpy.ndarray`
+        Rows of the centre's x and y, in pixels from the middle of the stamp.
+    snr : `numpy.ndarray`
+        The signal-to-noise ratio of each stamp as it was given.
     """
 
     stamps: np.ndarray
     status: np.ndarray
     moments: np.ndarray
     fwhm: np.ndarray
+    offset: np.ndarray
+    snr: np.ndarray
 
     @classmethod
-    def from_stamps(cls, stamps: np.ndarray, sigma: float) -> PsfSet:
-        """Check a stack of stamps centred on pixel (nx // 2, ny // 2). An all-NaN stamp means no data."""
+    def from_stamps(
+        cls, stamps: np.ndarray, sigma: float, *, whole: bool = False, radius: float | None = None
+    ) -> PsfSet:
+        """Check and complete a stack of stamps. An all-NaN stamp means no data.
+
+        Each is centred on pixel (nx // 2, ny // 2), or in the middle of an even side. ``sigma`` is the width,
+        in pixels, of the weight for the moments. Unless the stamps are the ``whole`` PSF their wings are
+        continued, from ``radius`` pixels if that is given.
+        """
         count, ny, nx = stamps.shape
         half = max(ny, nx) // 2
         status = np.zeros(count, np.int16)
@@ -40,16 +65,27 @@ class PsfSet:
         status[~(np.isfinite(total) & (total > 0))] = CellStatus.PSF_INVALID
         status[np.isnan(stamps).all(axis=(1, 2))] = CellStatus.NO_DATA
         good = status == CellStatus.OK
-        square = np.zeros((count, 2 * half + 1, 2 * half + 1))
+        square = np.zeros((count, 2 * half + 1, 2 * half + 1), np.float32)
         y0, x0 = half - ny // 2, half - nx // 2
-        square[good, y0 : y0 + ny, x0 : x0 + nx] = stamps[good] / total[good, None, None]
+        np.divide(
+            stamps, total[:, None, None], out=square[:, y0 : y0 + ny, x0 : x0 + nx], where=good[:, None, None]
+        )
         square[~good, half, half] = 1
         offset, moments = _gaussian_moments(square, sigma)
-        centred = (np.abs(offset) <= [MAX_OFFSET[nx % 2], MAX_OFFSET[ny % 2]]).all(axis=1)
+        between = (np.abs(offset + 0.5) <= MAX_MIDDLE_OFFSET) & [nx % 2 == 0, ny % 2 == 0]
+        centred = (between | (np.abs(offset) <= [MAX_OFFSET[nx % 2], MAX_OFFSET[ny % 2]])).all(axis=1)
         status[good & ~centred] = CellStatus.PSF_OFF_CENTRE
-        return cls(
-            square, status, np.where((status == CellStatus.OK)[:, None], moments, 0), full_widths(stamps)
-        )
+        fwhm = np.where(good, _widths(stamps), np.nan)
+        snr = wings.signal_to_noise(square, fwhm)
+        usable = (status == CellStatus.OK) & np.isfinite(fwhm)
+        if not whole:
+            square = wings.continue_wings(square, usable, fwhm=fwhm, offset=offset, snr=snr, radius=radius)
+        if between.any():
+            x = np.arange(square.shape[-1])
+            shift = np.sinc(x[:, None] - x - 0.5)
+            square[between[:, 0]] = square[between[:, 0]] @ shift.T
+            square[between[:, 1]] = shift @ square[between[:, 1]]
+        return cls(square, status, np.where(usable[:, None], moments, 0), fwhm, offset + between / 2, snr)
 
 
 def full_widths(stamps: np.ndarray) -> np.ndarray:
@@ -58,11 +94,16 @@ def full_widths(stamps: np.ndarray) -> np.ndarray:
     It is the geometric mean of the widths along the row and the column of the central pixel.
     """
     stamps = stamps.reshape(-1, *stamps.shape[-2:])
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = stamps.sum(axis=(1, 2), dtype=np.float64)
+    return np.where(np.isfinite(total) & (total > 0), _widths(stamps), np.nan)
+
+
+def _widths(stamps: np.ndarray) -> np.ndarray:
     ny, nx = stamps.shape[1:]
     with np.errstate(all="ignore"):
-        total = stamps.sum(axis=(1, 2), dtype=np.float64)
         widths = np.sqrt(_half_maximum_width(stamps[:, ny // 2]) * _half_maximum_width(stamps[:, :, nx // 2]))
-    return np.where(np.isfinite(total) & (total > 0) & (widths > 0), widths, np.nan)
+    return np.where(widths > 0, widths, np.nan)
 
 
 def _half_maximum_width(profiles: np.ndarray) -> np.ndarray:

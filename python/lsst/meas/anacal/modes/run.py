@@ -13,10 +13,12 @@ from .band import Band
 from .catalog import ModeCatalog, build_catalog
 from .engine import Engine
 from .grid import Grid
+from .psf_checks import psf_cautions, spoiled_by_noise
 from .settings import Settings
 from .status import CellStatus
 
 _PSF_FAULTS = (CellStatus.PSF_INVALID, CellStatus.PSF_OFF_CENTRE, CellStatus.PSF_TOO_BROAD)
+_TOO_NOISY = "the PSF stamp is too noisy to divide by; use a PSF model or a stack of stars, or raise sigma_h"
 
 
 def measure_bands(
@@ -32,16 +34,25 @@ def measure_bands(
     """Measure prepared bands.
 
     A cell, or a band in a cell, that fails is left out with a warning. It is an error if failures leave no
-    cell, or with ``strict`` if any PSF fails. Cells with no data are not failures.
+    cell, or with ``strict`` if any PSF fails. Cells with no data are not failures. PSFs that are
+    usable but bias the shear draw a warning.
     """
     engine = Engine(bands, grid, settings, noise_seed)
     faults = []
-    for name, status in zip(bands, engine.blend.status, strict=True):
-        for fault in _PSF_FAULTS:
-            if count := np.count_nonzero(status == fault):
-                faults.append(f"In {count} of {len(grid)} cells of band {name!r}, {fault.cause}.")
+    for (name, band), status in zip(bands.items(), engine.blend.status, strict=True):
+        if band is None:
+            continue
+        noisy = (status == CellStatus.PSF_TOO_BROAD) & spoiled_by_noise(band.psfs, settings.sigma)[
+            grid.psf_index
+        ]
+        causes = {fault.cause: (status == fault) & ~noisy for fault in _PSF_FAULTS} | {_TOO_NOISY: noisy}
+        for cause, cells in causes.items():
+            if cells.any():
+                faults.append(f"In {cells.sum()} of {len(grid)} cells of band {name!r}, {cause}.")
     if faults and (strict or not engine.blend.weights.any()):
         raise PsfError(" ".join(faults))
+    for message in psf_cautions({name: band.psfs for name, band in bands.items() if band is not None}):
+        warnings.warn(message, AnacalWarning, stacklevel=3)
     results = engine.run(positions, cores)
     outcomes = collections.Counter(result.status for result in results)
     if crowded := outcomes[CellStatus.CROWDED]:
