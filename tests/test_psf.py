@@ -56,6 +56,8 @@ def test_psf_radius_replaces_wings_that_fade_too_early():
         (galsim.Moffat(2.5, fwhm=1.2, trunc=2.5), 41),
         (galsim.Gaussian(fwhm=1.5).shear(g2=0.05), 35),
         (galsim.Gaussian(fwhm=0.8), 21),
+        (galsim.Gaussian(fwhm=0.69).shear(g1=0.05, g2=-0.03), 61),
+        (galsim.Gaussian(fwhm=1.33).shear(g1=0.02), 41),
     ],
 )
 def test_a_psf_that_its_stamp_holds_is_left_alone(psf, side):

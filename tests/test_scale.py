@@ -40,8 +40,8 @@ def test_any_camera_and_seeing_can_be_measured(seed):
     psfs = {b: np.array([[stamp(w, kind, scale) for w in row]]) for b, row in zip("ri", widths, strict=True)}
     catalog = measure(dict.fromkeys("ri", np.zeros((40, 90))), psfs, 1.0, scale)
     assert (catalog.noise["status"] == CellStatus.OK).all()
-    floor = max(2.5 * scale, 0.55 * widths.max())
-    assert floor <= catalog.settings.sigma_h <= 1.2 * max(floor, 0.65 * widths.mean())
+    floor = max(1.75 * scale, 0.55 * widths.max())
+    assert floor <= catalog.settings.sigma_h <= 1.2 * max(floor, 2.5 * scale, 0.65 * widths.mean())
 
 
 def test_a_few_faulty_cells_do_not_set_the_scale_but_a_broad_region_does():

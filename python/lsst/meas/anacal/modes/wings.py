@@ -17,8 +17,9 @@ TAPER_WIDTH = 1.4
 FIT_FROM = 0.75
 # Values under this fraction of the peak are padding.
 NEGLIGIBLE = 1e-6
-# A PSF ends by itself if its stamp's corners are under this fraction of the middles of its sides. For wings
-# that fall as r^-5 the ratio is 0.25.
+# A PSF ends by itself if the middles of its stamp's sides are under FAINT times its peak, or if the corners
+# are under ENDED times those middles. Wings that fall as r^-5 give 0.25.
+FAINT = 3e-5
 ENDED = 0.03
 # A stamp with a higher signal-to-noise ratio is used as if it had no noise.
 NOISELESS_SNR = 3e4
@@ -85,8 +86,11 @@ def signal_to_noise(stamps: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
         rough = np.abs(down @ inner @ across.T).reshape(len(rows), -1)
         # The lower quartile ignores the core. It is 0.3186 sigma, and the differences multiply sigma by 70.
         quartile = np.partition(rough, rough.shape[1] // 4, axis=1)[:, rough.shape[1] // 4]
+        # A compact PSF is mostly core, but its rim shows that it has no noise.
+        rim = np.concatenate([inner[:, 0], inner[:, -1], inner[:, :, 0], inner[:, :, -1]], axis=1)
+        noise = np.minimum(quartile / (0.3186 * 70), 2 * np.sqrt(np.mean(rim**2, axis=1)))
         with np.errstate(divide="ignore"):
-            snr[rows] = np.where(side >= 3 * fwhm[rows], _norms(inner) * (0.3186 * 70) / quartile, np.inf)
+            snr[rows] = np.where(side >= 3 * fwhm[rows], _norms(inner) / noise, np.inf)
     return snr
 
 
@@ -182,7 +186,8 @@ def _plan(group: _Group, radius: float | None, widest: float) -> _Plan | None:
     if trusted > half:
         sides = group.mean[group.support & (r > half - 2) & (r <= half)].mean()
         corners = group.mean[group.support & (r > 0.88 * r[group.support].max())].mean()
-        if 2 * half >= WIDE_ENOUGH * group.fwhm or not corners > ENDED * sides > 0:
+        has_ended = sides < FAINT * group.mean.max() or corners < ENDED * sides
+        if has_ended or 2 * half >= WIDE_ENOUGH * group.fwhm:
             return None
     kept, fwhm = min(trusted, half), min(group.fwhm, widest)
     return _Plan(group, trusted, FIT_FROM * kept, max(WING_RADIUS * fwhm, kept + 0.8 * TAPER_WIDTH * fwhm))
