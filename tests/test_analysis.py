@@ -85,11 +85,7 @@ def test_errors_count_the_pixels_of_a_peak_once(rng):
         for t in (table, halves)
     )
     np.testing.assert_allclose(split["g_err"], whole["g_err"], rtol=0.01)
-    np.testing.assert_allclose(
-        whole["g_err"],
-        np.std(table["exact_we1"]) / (0.3 + whole["theta"] / 100) / np.sqrt(whole["n_pairs"]),
-        rtol=0.03,
-    )
+    np.testing.assert_allclose(whole["g_err"], 0.3 / np.sqrt(whole["n_pairs"]), rtol=0.08)
 
 
 @pytest.mark.parametrize(

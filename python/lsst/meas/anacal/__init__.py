@@ -29,6 +29,7 @@ _HOMES = {
     "modes.catalog": ("ModeCatalog",),
     "modes.status": ("CellStatus", "Flag"),
     "results.export": ("export_txpipe",),
+    "results.matching": ("match_objects",),
     "results.shear": ("ShearResult", "estimate_shear"),
 }
 
@@ -67,6 +68,7 @@ if TYPE_CHECKING:
     from .modes.status import CellStatus as CellStatus
     from .modes.status import Flag as Flag
     from .results.export import export_txpipe as export_txpipe
+    from .results.matching import match_objects as match_objects
     from .results.shear import ShearResult as ShearResult
     from .results.shear import estimate_shear as estimate_shear
 else:

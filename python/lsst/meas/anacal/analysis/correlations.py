@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import treecorr
-from astropy.table import Column, Table
+from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..modes.columns import column, make_table
-from .sources import Sources, check_range, selection
+from .profiles import Stack, profile_columns
+from .sources import Sources, bin_columns, check_range, selection
 
 
 def tangential_profile(
@@ -23,13 +24,14 @@ def tangential_profile(
     estimator: str = "exact",
     sample: str = "all",
     threads: int = 1,
+    large_shear: bool = True,
 ) -> Table:
     """Measure the tangential and cross shear, stacked around some centres.
 
     Parameters
     ----------
     objects : `astropy.table.Table`
-        An ``anacal_object`` table, or several stacked.
+        An ``anacal_galaxy`` or ``anacal_object`` table, or several stacked.
     ra, dec : `float` or array
         The centres, in degrees.
     min_sep, max_sep, bins
@@ -38,33 +40,27 @@ def tangential_profile(
         The columns to use.
     threads : `int`
         Cores for TreeCorr.
+    large_shear : `bool`
+        Divide by the response across the tangential shear, which is right at every order. If false, divide by
+        (r11 + r22) / 2, which is right to first order.
 
     Returns
     -------
     profile : `astropy.table.Table`
-        ``theta``, ``n_pairs``, ``g_t``, ``g_x`` and their shape noise ``g_err``. Each bin is divided by its
-        own mean response; one with no pairs has zero shear and an infinite error.
+        ``theta``, ``n_pairs``, ``g_t``, ``g_x`` and their errors ``g_err`` and ``g_x_err``, and the sums
+        ``sum_we_t`` and ``sum_r``, which add over clusters. A bin with no pairs, or too few for any shear to
+        fit them, has zero shear and an infinite error.
     """
     ra, dec = np.atleast_1d(ra), np.atleast_1d(dec)
     if ra.shape != dec.shape or not ra.size or not (np.isfinite(ra) & (np.abs(dec) <= 90)).all():
         raise InputError("The centres need as many finite RAs as Decs, in degrees, and at least one.")
-    sources, binning = _prepare(objects, estimator, sample, min_sep, max_sep, bins)
+    binning = _binning(min_sep, max_sep, bins)
+    sources = Sources.from_objects(objects, estimator, sample).near(ra, dec, max_sep).merged()
     centres = treecorr.Catalog(ra=ra, dec=dec, ra_units="deg", dec_units="deg")
-    shear, response = treecorr.NGCorrelation(binning), treecorr.NKCorrelation(binning)
-    for correlation in (shear, response):
-        correlation.process(centres, sources, num_threads=threads)
     return make_table(
-        _bin_columns(shear)
-        + [
-            column("g_t", _ratio(shear.xi, response.xi, 0), "", "Tangential reduced shear"),
-            column(
-                "g_x", _ratio(shear.xi_im, response.xi, 0), "", "Cross shear, which lensing leaves at zero"
-            ),
-            column(
-                "g_err", _ratio(shear.varxi**0.5, np.abs(response.xi), np.inf), "", "Shape noise of either"
-            ),
-        ],
+        profile_columns(Stack(sources, centres, binning, threads), large_shear=large_shear),
         **selection(estimator, sample),
+        large_shear=(large_shear, "", "Whether each bin was divided by its response across the radius"),
     )
 
 
@@ -89,14 +85,16 @@ def shear_correlation(
         ``theta``, ``n_pairs``, ``xi_plus``, ``xi_minus`` and their shape noise ``xi_err``. Each bin is
         divided by its own mean product of responses.
     """
-    names = dict.fromkeys([sample, other_sample or sample])
-    catalogs = [_prepare(objects, estimator, name, min_sep, max_sep, bins) for name in names]
-    binning = catalogs[0][1]
+    binning = _binning(min_sep, max_sep, bins)
+    catalogs = []
+    for name in dict.fromkeys([sample, other_sample or sample]):
+        sources = Sources.from_objects(objects, estimator, name).merged()
+        catalogs.append(sources.catalog(g1=sources.terms[:, 0], g2=sources.terms[:, 1], k=sources.response))
     shear, response = treecorr.GGCorrelation(binning), treecorr.KKCorrelation(binning)
     for correlation in (shear, response):
-        correlation.process(*(catalog for catalog, _ in catalogs), num_threads=threads)
+        correlation.process(*catalogs, num_threads=threads)
     return make_table(
-        _bin_columns(shear)
+        bin_columns(shear)
         + [
             column("xi_plus", _ratio(shear.xip, response.xi, 0), "", "<g_t g_t> + <g_x g_x>"),
             column("xi_minus", _ratio(shear.xim, response.xi, 0), "", "<g_t g_t> - <g_x g_x>"),
@@ -109,29 +107,9 @@ def shear_correlation(
     )
 
 
-def _prepare(
-    objects: Table, estimator: str, sample: str, min_sep: float, max_sep: float, bins: int
-) -> tuple[treecorr.Catalog, dict[str, object]]:
+def _binning(min_sep: float, max_sep: float, bins: int) -> dict[str, object]:
     check_range(min_sep, max_sep, bins)
-    s = Sources.from_objects(objects, estimator, sample).merged()
-    # TreeCorr's frame, West as x and North as y, is ours. The weights are already inside we and r.
-    catalog = treecorr.Catalog(
-        ra=s.ra, dec=s.dec, g1=s.terms[:, 0], g2=s.terms[:, 1], k=s.response, ra_units="deg", dec_units="deg"
-    )
-    return catalog, {
-        "min_sep": min_sep,
-        "max_sep": max_sep,
-        "nbins": bins,
-        "sep_units": "arcmin",
-        "bin_slop": 0.1,
-    }
-
-
-def _bin_columns(correlation: treecorr.Corr2) -> list[Column]:
-    return [
-        column("theta", correlation.meanr, "arcmin", "Mean separation"),
-        column("n_pairs", correlation.npairs, "", "Pairs in the bin"),
-    ]
+    return {"min_sep": min_sep, "max_sep": max_sep, "nbins": bins, "sep_units": "arcmin", "bin_slop": 0.1}
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, empty: float) -> np.ndarray:

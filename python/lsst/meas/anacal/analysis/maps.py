@@ -11,12 +11,11 @@ import scipy.fft
 import scipy.ndimage
 from astropy.table import Table
 
-from ..coadds.mosaic import tangent_wcs
 from ..errors import InputError
 from ..modes.columns import check_format, column, make_table
 from ..results.summary import sum_by
 from ..sky.frame import Frame
-from ..sky.geometry import Wcs, sky_angles, unit_vectors
+from ..sky.geometry import tangent_plane, unit_vectors
 from .sources import Sources, selection
 
 MAX_NSIDE = 2**17
@@ -26,7 +25,7 @@ MAX_GRID = 2048
 
 
 def shear_map(objects: Table, *, nside: int = 4096, estimator: str = "exact", sample: str = "all") -> Table:
-    """Sum an ``anacal_object`` table in nested HEALPix pixels.
+    """Sum an ``anacal_galaxy`` or ``anacal_object`` table in nested HEALPix pixels.
 
     Returns
     -------
@@ -78,7 +77,7 @@ def convergence_map(
     Parameters
     ----------
     objects : `astropy.table.Table`
-        An ``anacal_object`` table.
+        An ``anacal_galaxy`` or ``anacal_object`` table.
     smoothing : `float`
         Standard deviation of the Gaussian smoothing, in arcmin.
     estimator, sample : `str`
@@ -94,10 +93,7 @@ def convergence_map(
         raise InputError(f"smoothing must be positive, not {smoothing}.")
     sources = Sources.from_objects(objects, estimator, sample)
     step = smoothing / 3
-    plane = tangent_wcs(
-        *map(float, sky_angles(unit_vectors(sources.ra, sources.dec).sum(axis=0))), x=0, y=0, scale=step * 60
-    )
-    wcs = Wcs(plane.pixel_to_world_values, plane.world_to_pixel_values, (0, 0))
+    wcs = tangent_plane(unit_vectors(sources.ra, sources.dec).sum(axis=0), scale=step * 60)
     x, y = wcs.project(sources.ra, sources.dec).T
     if not np.hypot(x, y).max() * step < 60 * MAX_RADIUS or max(np.ptp(x), np.ptp(y)) > MAX_GRID:
         raise InputError(

@@ -1,8 +1,14 @@
-"""Per-object derivatives in the columns that TXPipe's AnaCal ingest reads."""
+"""Each galaxy's derivatives, in the columns that TXPipe's AnaCal ingest reads.
+
+TXPipe takes the shape noise from rows of equal weight, but their number from ``wsel``. The two agree only if
+``wsel`` is the same for all. So it is 1 here, and the weight is inside the ellipticity and its derivatives.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +18,49 @@ from astropy.table import Column, Table
 from ..calculus.functionals import response
 from ..calculus.program import Parameters
 from ..calculus.view import Modes
-from ..errors import EstimatorError
+from ..errors import EstimatorError, InputError
 from ..estimators.estimator import Estimator, Formula
-from ..estimators.objects import object_weights, run
+from ..estimators.objects import object_weights, resolve, run
 from ..estimators.registry import get_estimator
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
 from ..modes.kernels import flux_name, with_responses
 from ..sky.frame import Frame
+from .centres import position_columns
+from .merging import Merger
+from .tables import float32_column, mode_noise
+
+type Redshift = Callable[[Mapping[str, np.ndarray]], np.ndarray]
+
+# The shear at which the redshifts are repeated, which must be the delta_gamma of TXPipe's stages.
+DELTA_GAMMA = 0.01
+# TXPipe's selector cuts on every band, and lets this magnitude pass.
+NO_MAGNITUDE = 40.0
+NO_REDSHIFT = -1.0
+_SHEARS = {"0": (0, 0), "1p": (1, 0), "1m": (-1, 0), "2p": (0, 1), "2m": (0, -1)}
 
 
-def export_txpipe(catalog: ModeCatalog, estimator: str | Estimator = "exact") -> Table:
-    """Tabulate the weight, ellipticity, S/N and magnitudes of each usable object, with their responses.
+class Dual(NamedTuple):
+    """A quantity of each row, and its derivatives by g1 and g2 along a last axis."""
+
+    value: np.ndarray
+    slopes: np.ndarray
+
+    def times(self, other: Dual) -> Dual:
+        """Multiply by another quantity."""
+        slopes = self.slopes * other.value[:, None] + other.slopes * self.value[:, None]
+        return Dual(self.value * other.value, slopes)
+
+    def over(self, other: Dual) -> Dual:
+        """Divide by another quantity."""
+        ratio = self.value / other.value
+        return Dual(ratio, (self.slopes - ratio[:, None] * other.slopes) / other.value[:, None])
+
+
+def export_txpipe(
+    catalog: ModeCatalog, estimator: str | Estimator = "exact", *, redshift: Redshift | None = None
+) -> Table:
+    """Tabulate the weighted ellipticity, S/N and magnitudes of each usable galaxy, with their responses.
 
     A hard cut on these columns is safe if it is repeated on ``value +- step * response`` to get its
     selection response. Shear is in the sky frame if the catalog came from a task, else in the pixel frame.
@@ -33,50 +70,97 @@ def export_txpipe(catalog: ModeCatalog, estimator: str | Estimator = "exact") ->
     catalog : `ModeCatalog`
         A catalog measured with added noise, which is what frees these responses of noise bias.
     estimator : `str` or `Estimator`
-        The source of ``wsel`` and ``fpfs_e1``, ``fpfs_e2``. Its noise correction is not used.
+        Its weight times its ellipticity is ``fpfs_e1`` and ``fpfs_e2``. Its noise correction is not used.
+    redshift : callable, optional
+        Takes a mapping from ``"i"``, ``"i_err"`` and so on to the magnitudes and their errors, and returns a
+        redshift for each galaxy. It fills the five ``zmode`` columns, which are otherwise -1.
     """
-    if not catalog.added_noise:
-        raise EstimatorError(
-            "The export needs a catalog measured with added noise. Without it the responses of single "
-            "objects carry noise bias, and so would any shear made from them."
-        )
-    estimator = get_estimator(estimator)
-    modes = catalog.modes
-    rows = np.flatnonzero((object_weights(estimator, catalog) != 0) & (np.asarray(modes["flags"]) == 0))
+    table = TxpipeTable(len(catalog), redshift)
+    table.add(catalog, get_estimator(estimator))
+    return table.finish()
+
+
+class TxpipeTable:
+    """Gathers the export of one or more patches, which have at most ``capacity`` rows together.
+
+    Where a galaxy is shared among pixels, its modes and fluxes are their weighted means.
+    """
+
+    def __init__(self, capacity: int, redshift: Redshift | None = None) -> None:
+        self._merger, self._redshift = Merger(capacity), redshift
+        self._bands: tuple[str, ...] = ()
+
+    def add(self, catalog: ModeCatalog, estimator: Estimator) -> None:
+        """Add one patch."""
+        if not catalog.added_noise:
+            raise EstimatorError(
+                "The export needs a catalog measured with added noise. Without it the responses of single "
+                "objects carry noise bias, and so would any shear made from them."
+            )
+        rows, quantities = _weighted_quantities(catalog, estimator)
+        summed = []
+        for name, quantity in quantities.items():
+            values = np.zeros((3, len(catalog)))
+            values[:, rows] = quantity.value, *quantity.slopes.T
+            summed += [column(n, v, "", "") for n, v in zip(with_responses([name]), values, strict=True)]
+        mask_value = np.rint(1000 * catalog.modes["mfrac"]).astype(np.int32)
+        own = position_columns(catalog, on_sky="ra" in catalog.modes.columns)
+        own.append(column("mask_value", mask_value, "", "1000 times mfrac"))
+        own += [column(f"{b}_noise", mode_noise(catalog, flux_name(b)), "", "") for b in catalog.bands]
+        self._merger.add(catalog, np.isin(np.arange(len(catalog)), rows), own, summed)
+        self._bands = catalog.bands
+
+    def finish(self, **constants: tuple[Any, str, str]) -> Table:
+        """Give the table, with constants as for `make_table`."""
+        merged = {c.name: c for c in self._merger.finish()}
+
+        def take(name: str) -> Dual:
+            value, *slopes = (np.asarray(merged.pop(n)) for n in with_responses([name]))
+            return Dual(value, np.stack(slopes, axis=1))
+
+        weight = take("weight")
+        one = Dual(np.ones_like(weight.value), np.zeros_like(weight.slopes))
+        columns = _with_slopes("{}wsel", one, "", "Always 1, since the weight is inside fpfs_e1 and fpfs_e2")
+        for name in ("e1", "e2"):
+            columns += _with_slopes(f"fpfs_{{}}{name}", take(name), "", f"The weight times {name}")
+        columns += _with_slopes("{}esq", take("esq").over(weight), "", "e1^2 + e2^2, without the weight")
+        for name in ("m00", "m20"):
+            mode = take(name).over(weight)
+            columns += _with_slopes(f"fpfs_{{}}{name}", mode, "nJy / arcsec2", f"The shapelet mode {name}")
+        magnitudes = {}
+        for band in self._bands:
+            flux, noise = take(flux_name(band)).over(weight), np.asarray(merged.pop(f"{band}_noise"))
+            snr, magnitudes[band], magnitudes[f"{band}_err"] = _photometry(flux, noise)
+            for pattern, quantity, unit, doc in (
+                ("s2n_fpfs1", snr, "", "S/N of the flux, counting the added noise; 0 if the band is missing"),
+                ("mag_gauss2", magnitudes[band], "mag", "Asinh AB magnitude; 40 if the band is missing"),
+                ("mag_gauss2_err", magnitudes[f"{band}_err"], "mag", "Its error; 40 if the band is missing"),
+            ):
+                columns += _with_slopes(f"lsst_{band}_{{}}{pattern}", quantity, unit, doc)
+        columns += _redshift_columns(self._redshift, magnitudes, len(weight.value))
+        step = (DELTA_GAMMA, "", "The shear of zmode_1p and the like; give it to every stage of TXPipe")
+        return make_table([*merged.values(), *columns], delta_gamma=step, **constants)
+
+
+def _weighted_quantities(catalog: ModeCatalog, estimator: Estimator) -> tuple[np.ndarray, dict[str, Dual]]:
+    """Give the rows that count, with their weight and its product with each quantity, in the sky frame."""
+    estimator, objects, owners = resolve(estimator, catalog)
+    modes = objects.modes
+    rows = np.flatnonzero((object_weights(estimator, objects) != 0) & (np.asarray(modes["flags"]) == 0))
     frame = Frame.from_table(modes)[rows]
-    value, slope = run(_weight_and_ellipticity, estimator, catalog, rows)
+    value, slope = (a.astype(float) for a in run(_weight_and_ellipticity, estimator, objects, rows))
     shape = frame.terms(np.concatenate([value[:, 1:], slope[:, 1:].reshape(-1, 4)], axis=1))
     e, de = shape[:, :2], shape[:, 2:].reshape(-1, 2, 2)
-
-    def mode(name: str) -> tuple[np.ndarray, np.ndarray]:
+    quantities = {
+        "e1": Dual(e[:, 0], de[:, 0]),
+        "e2": Dual(e[:, 1], de[:, 1]),
+        "esq": Dual(np.sum(e**2, axis=1), 2 * np.einsum("ni,nij->nj", e, de)),
+    }
+    for name in ("m00", "m20", *map(flux_name, catalog.bands)):
         own, *responses = (np.asarray(modes[n], float)[rows] for n in with_responses([name]))
-        return frame.scalar(own, np.stack(responses, axis=1))
-
-    def noise(name: str) -> np.ndarray:
-        index = catalog.names.index(name)
-        sigma = np.sqrt(catalog.covariance[modes["cell"][rows], index, index])
-        return np.where(sigma > 0, sigma, np.nan)
-
-    columns = [modes[name][rows] for name in ("id", "x", "y", "ra", "dec") if name in modes.columns]
-    columns.append(
-        column("mask_value", np.rint(1000 * modes["mfrac"][rows]).astype(np.int32), "", "1000 times mfrac")
-    )
-    columns += _with_slopes(
-        "{}wsel", *frame.scalar(value[:, 0], slope[:, 0]), "", "Detection and selection weight"
-    )
-    for i in (0, 1):
-        columns += _with_slopes(
-            f"fpfs_{{}}e{i + 1}", e[:, i], de[:, i], "", f"Ellipticity, component {i + 1}"
-        )
-    columns += _with_slopes(
-        "{}esq", np.sum(e**2, axis=1), 2 * np.einsum("ni,nij->nj", e, de), "", "e1^2 + e2^2"
-    )
-    for name in ("m00", "m20"):
-        columns += _with_slopes(f"fpfs_{{}}{name}", *mode(name), "nJy / arcsec2", f"The shapelet mode {name}")
-    for band in catalog.bands:
-        (flux, dflux), sigma = mode(flux_name(band)), noise(flux_name(band))
-        columns += _photometry(f"lsst_{band}_", flux / sigma, dflux / sigma[:, None], sigma)
-    return make_table(columns)
+        quantities[name] = Dual(*frame.scalar(own, np.stack(responses, axis=1)))
+    weight = Dual(*frame.scalar(value[:, 0], slope[:, 0]))
+    return owners[rows], {"weight": weight} | {name: weight.times(q) for name, q in quantities.items()}
 
 
 def _weight_and_ellipticity(
@@ -88,29 +172,42 @@ def _weight_and_ellipticity(
     return both(q), response(both)(q)
 
 
-def _photometry(prefix: str, snr: np.ndarray, dsnr: np.ndarray, sigma: np.ndarray) -> list[Column]:
-    """Give the S/N, and the asinh magnitude with its error; all are NaN where the band is missing."""
-    scale, root = 2.5 / math.log(10), np.sqrt(snr**2 + 4)
-    magnitude = 31.4 - scale * (np.arcsinh(snr / 2) + np.log(sigma))
-    derror = -(scale * snr / root**3)[:, None] * dsnr
-    return [
-        *_with_slopes(prefix + "{}s2n_fpfs1", snr, dsnr, "", "S/N of the flux, counting the added noise"),
-        *_with_slopes(
-            prefix + "{}mag_gauss2", magnitude, -(scale / root)[:, None] * dsnr, "mag", "Asinh AB magnitude"
-        ),
-        *_with_slopes(prefix + "{}mag_gauss2_err", scale / root, derror, "mag", "Error of the magnitude"),
-    ]
+def _photometry(flux: Dual, noise: np.ndarray) -> tuple[Dual, Dual, Dual]:
+    """Give the S/N, the asinh magnitude and its error. The noise is infinite where the band is missing."""
+    snr = Dual(flux.value / noise, flux.slopes / noise[:, None])
+    scale, root = 2.5 / math.log(10), np.sqrt(snr.value**2 + 4)
+    magnitude = 31.4 - scale * (np.arcsinh(snr.value / 2) + np.log(noise))
+    magnitude, error = np.where(np.isfinite(noise), [magnitude, scale / root], NO_MAGNITUDE)
+    return (
+        snr,
+        Dual(magnitude, -(scale / root)[:, None] * snr.slopes),
+        Dual(error, -(scale * snr.value / root**3)[:, None] * snr.slopes),
+    )
 
 
-def _with_slopes(pattern: str, value: np.ndarray, slopes: np.ndarray, unit: str, doc: str) -> list[Column]:
+def _redshift_columns(redshift: Redshift | None, magnitudes: Mapping[str, Dual], count: int) -> list[Column]:
+    """Give the redshifts of the magnitudes as they are, and as each of four small shears would make them."""
+    columns = []
+    for suffix, direction in _SHEARS.items():
+        shear, values = DELTA_GAMMA * np.array(direction), np.full(count, NO_REDSHIFT)
+        if redshift is not None and count:
+            values = np.asarray(
+                redshift({name: m.value + m.slopes @ shear for name, m in magnitudes.items()})
+            )
+        if values.shape != (count,) or not np.isfinite(values).all():
+            raise InputError(
+                f"The redshift function must return a finite number for each of {count} galaxies, and -1 for "
+                f"one that has no redshift. It gave an array of shape {values.shape}."
+            )
+        doc = f"Redshift after a further shear of {shear.tolist()}; -1 if there is none"
+        columns.append(float32_column(f"zmode_{suffix}", values, "", doc))
+    return columns
+
+
+def _with_slopes(pattern: str, quantity: Dual, unit: str, doc: str) -> list[Column]:
     """Make a column and its two responses, whose names have a "d" where the pattern has braces."""
-    name = pattern.format("")
-    return [column(name, value.astype(np.float32), unit, doc)] + [
-        column(
-            f"{pattern.format('d')}_dg{j + 1}",
-            slopes[:, j].astype(np.float32),
-            unit,
-            f"Derivative of {name} by g{j + 1}",
-        )
-        for j in (0, 1)
+    name, derivative = pattern.format(""), pattern.format("d")
+    return [float32_column(name, quantity.value, unit, doc)] + [
+        float32_column(f"{derivative}_dg{j}", slope, unit, f"Derivative of {name} by g{j}")
+        for j, slope in enumerate(quantity.slopes.T, start=1)
     ]

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from astropy.table import Table
 
 from ..errors import AnacalWarning, InputError, NoSourcesError
 from ..estimators.estimator import Estimator
-from ..estimators.objects import apply_estimator
+from ..estimators.objects import ObjectTerms, apply_estimator, resolve
 from ..estimators.registry import get_estimator
+from ..estimators.tuned import peak_weight
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
+from .galaxies import GalaxyTable
 from .summary import TERM_DOCS, Sums, square_regions, sum_by
 
 
@@ -47,10 +51,26 @@ class ShearResult:
     noise_sensitivity: float
     response: np.ndarray
     objects: Table = dataclasses.field(repr=False)
+    _make_galaxies: Callable[[], Table] | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    @functools.cached_property
+    def galaxies(self) -> Table:
+        """A row for each unflagged galaxy that has weight, made on first use.
+
+        It has the sub-pixel ``x`` and ``y``; ``we1`` to ``r22``, with the same sums as `objects`; ``weight``,
+        ``e1``, ``e2`` and ``response``; and the fluxes, ``snr``, ``size`` and the PSF's moments.
+        """
+        if self._make_galaxies is None:
+            raise InputError("This result has no galaxies, since estimate_shear did not make it.")
+        return self._make_galaxies()
 
 
 def estimate_shear(
-    catalog: ModeCatalog, estimator: str | Estimator = "exact", *, jackknife_size: int | None = None
+    catalog: ModeCatalog,
+    estimator: str | Estimator = "exact",
+    *,
+    jackknife_size: int | None = None,
+    large_shear: bool = False,
 ) -> ShearResult:
     """Estimate the mean shear of a catalog.
 
@@ -62,13 +82,16 @@ def estimate_shear(
         A name that `get_estimator` knows, or an estimator.
     jackknife_size : `int`, optional
         Side of the jackknife regions, in pixels. By default there are about 100, of 32 to 300 pixels.
+    large_shear : `bool`
+        Divide by the response across the shear, which is right at every order in a uniform shear. The
+        estimator must have no preferred direction.
 
     Raises
     ------
     EstimatorError
         If the estimator is unknown, or its weight reaches past the catalog's pre-selection.
     NoSourcesError
-        If no unflagged object has any weight.
+        If no unflagged object has any weight, or with ``large_shear`` too few for any shear to fit them.
     """
     if not isinstance(catalog, ModeCatalog):
         raise InputError(f"catalog must be a ModeCatalog, as measure returns, not {type(catalog).__name__}.")
@@ -77,17 +100,25 @@ def estimate_shear(
         jackknife_size = int(np.clip(math.sqrt(pixels / 100), 32, 300))
     if jackknife_size < 1:
         raise InputError(f"jackknife_size must be positive, not {jackknife_size}.")
-    terms = apply_estimator(get_estimator(estimator), catalog)
+    estimator = get_estimator(estimator)
+    terms = apply_estimator(estimator, catalog)
     modes = catalog.modes
     regions = square_regions(modes["x"], modes["y"], jackknife_size)
-    sums = Sums.from_regions(sum_by(regions, terms.values)[1], catalog.area, terms.correction)
+    sums = Sums.from_regions(
+        sum_by(regions, terms.values)[1], catalog.area, terms.correction, large_shear=large_shear
+    )
+    if large_shear and not sums.responds and terms.values.any():
+        raise NoSourcesError(
+            f"No shear under 1 fits the {np.count_nonzero(terms.values.any(axis=1))} rows that count. "
+            "large_shear needs enough galaxies for their own shapes to average out."
+        )
     if not sums.responds:
         raise NoSourcesError(
             f"No source responds to shear: of {len(catalog)} candidates, {np.count_nonzero(terms.weight)} "
             f"have weight, and {np.count_nonzero(terms.weight * modes['flags'])} of those are flagged."
         )
-    if sums.caution:
-        warnings.warn(sums.caution, AnacalWarning, stacklevel=2)
+    for caution in filter(None, [sums.caution, direction_caution(estimator, catalog) if large_shear else ""]):
+        warnings.warn(caution, AnacalWarning, stacklevel=2)
     columns = [modes[name].copy() for name in ("x", "y", "flags")]
     columns.append(column("weight", terms.weight, "", "Detection and selection weight"))
     columns += [
@@ -103,4 +134,21 @@ def estimate_shear(
         sums.noise_sensitivity,
         sums.terms[2:].reshape(2, 2),
         make_table(columns),
+        functools.partial(_galaxies, catalog, terms),
     )
+
+
+def direction_caution(estimator: Estimator, catalog: ModeCatalog) -> str:
+    """Give a warning if the estimator is known to prefer a direction, which biases ``large_shear``."""
+    if peak_weight not in resolve(estimator, catalog).estimator.factors:
+        return ""
+    return (
+        "large_shear needs an estimator with no preferred direction. This one shares each peak along the "
+        "pixel axes, which biases the mean shear by up to 3%. Use 'paper', or 'exact' on a new measurement."
+    )
+
+
+def _galaxies(catalog: ModeCatalog, terms: ObjectTerms) -> Table:
+    table = GalaxyTable(len(catalog), on_sky=False, dtype=float)
+    table.add(catalog, {"": terms})
+    return table.finish()

@@ -6,6 +6,9 @@ import dataclasses
 
 import numpy as np
 
+from ..errors import InputError
+from .large_shear import MAX_RATIO, response_across, shear_jacobian, stretch
+
 # The paper's n_eff is the density of galaxies with this shape noise that would give the same error.
 SHAPE_NOISE = 0.26
 WHOLE_SAMPLE = "all"
@@ -30,13 +33,15 @@ class Sums:
     terms : `numpy.ndarray`
         Sums of we1, we2, r11, r12, r21 and r22.
     scatter : `numpy.ndarray`
-        The 2 x 2 covariance of the summed we about R g.
+        The 2 x 2 covariance of the summed we about its expectation.
     area : `float`
         Usable area, in square arcmin.
     regions : `int`
         Number of jackknife regions that hold an object.
     correction : `float`
         What the noise correction took off the sum of r11 + r22.
+    large_shear : `bool`
+        Whether the shear comes from the response across it, which is right at every order.
     """
 
     terms: np.ndarray
@@ -44,45 +49,58 @@ class Sums:
     area: float
     regions: int
     correction: float
+    large_shear: bool = False
 
     @classmethod
-    def from_regions(cls, region_terms: np.ndarray, area: float, correction: float = 0.0) -> Sums:
+    def from_regions(
+        cls, region_terms: np.ndarray, area: float, correction: float = 0.0, *, large_shear: bool = False
+    ) -> Sums:
         """Add up the terms of regions, and find the scatter by leaving out one region at a time."""
         region_terms = region_terms[region_terms.any(axis=1)]
         count, total = len(region_terms), region_terms.sum(axis=0)
         # With nothing to compare it with, all of a lone region's ellipticity counts as noise.
         scatter = np.outer(total[:2], total[:2])
-        if count > 1 and _invertible(total - region_terms).all():
-            shears = solve(total - region_terms)
-            residuals = (shears - shears.mean(axis=0)) @ total[2:].reshape(2, 2).T
+        others = total - region_terms
+        if count > 1 and _invertible(_system(others, large_shear)).all():
+            ratios = solve(_system(others, large_shear))
+            residuals = (ratios - ratios.mean(axis=0)) @ _system(total, large_shear)[2:].reshape(2, 2).T
             scatter = residuals.T @ residuals * (count - 1) / count
-        return cls(total, scatter, area, count, correction)
+        return cls(total, scatter, area, count, correction, large_shear)
 
     def __add__(self, other: Sums) -> Sums:
+        if self.large_shear != other.large_shear:
+            raise InputError("Sums made with and without large_shear cannot be added.")
         return Sums(
             self.terms + other.terms,
             self.scatter + other.scatter,
             self.area + other.area,
             self.regions + other.regions,
             self.correction + other.correction,
+            self.large_shear,
         )
 
     @property
     def responds(self) -> bool:
-        """Whether the response can be inverted. If not, the shear is given as 0 with an infinite error."""
-        return bool(_invertible(self.terms))
+        """Whether some shear gives these sums. If not, the shear is given as 0 with an infinite error."""
+        system = _system(self.terms, self.large_shear)
+        return bool(_invertible(system) and (not self.large_shear or np.hypot(*solve(system)) < MAX_RATIO))
 
     @property
     def shear(self) -> np.ndarray:
-        """g1 and g2, from the full 2 x 2 response."""
-        return solve(self.terms) if self.responds else np.zeros(2)
+        """g1 and g2, from the full 2 x 2 response, or with `large_shear` from the response across them."""
+        if not self.responds:
+            return np.zeros(2)
+        ratio = solve(_system(self.terms, self.large_shear))
+        return ratio * stretch(np.hypot(*ratio)) if self.large_shear else ratio
 
     @property
     def error(self) -> np.ndarray:
         """The errors of g1 and g2, which are infinite with fewer than two regions."""
         if not self.responds or self.regions < 2:
             return np.full(2, np.inf)
-        inverse = np.linalg.inv(self.terms[2:].reshape(2, 2))
+        inverse = np.linalg.inv(_system(self.terms, self.large_shear)[2:].reshape(2, 2))
+        if self.large_shear:
+            inverse = shear_jacobian(self.shear) @ inverse
         return np.sqrt(np.abs(np.diag(inverse @ self.scatter @ inverse.T)))
 
     @property
@@ -109,6 +127,13 @@ class Sums:
         if not np.isfinite(variance):
             return 0.0
         return SHAPE_NOISE**2 / (variance * self.area) if variance * self.area else np.inf
+
+
+def _system(terms: np.ndarray, large_shear: bool) -> np.ndarray:
+    """Give the terms to solve: as they are, or with R⊥ times the identity for their response."""
+    if not large_shear:
+        return terms
+    return np.concatenate([terms[..., :2], np.multiply.outer(response_across(terms), [1, 0, 0, 1])], axis=-1)
 
 
 def _invertible(terms: np.ndarray) -> np.ndarray:

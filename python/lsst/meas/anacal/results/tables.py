@@ -25,30 +25,37 @@ def listed(numbers: Iterable[int], doc: str) -> tuple[str, str, str]:
 
 def object_columns(catalog: ModeCatalog, frame: Frame, tract: int, patch: int) -> list[Column]:
     """Give the columns that depend on no estimator, for every candidate of a patch."""
+    columns = [catalog.modes[name] for name in ("id", "x", "y", "ra", "dec", "flags", "mfrac")]
+    return columns + patch_columns(catalog, tract, patch) + measured_columns(catalog, frame)
+
+
+def patch_columns(catalog: ModeCatalog, tract: int, patch: int) -> list[Column]:
+    """Give the tract, the patch and the cell of every row."""
+    return [
+        column("tract", np.full(len(catalog), tract, np.int32), "", "Tract"),
+        column("patch", np.full(len(catalog), patch, np.int32), "", "Patch"),
+        column("cell", catalog.modes["cell"], "", "Row of the patch's anacal_noise table"),
+    ]
+
+
+def measured_columns(catalog: ModeCatalog, frame: Frame) -> list[Column]:
+    """Give the S/N, the PSF's moments and the fluxes of every row."""
     modes = catalog.modes
-    cells = np.asarray(modes["cell"])
-
-    def noise_of(name: str) -> np.ndarray:
-        index = catalog.names.index(name)
-        sigma = np.sqrt(catalog.covariance[cells, index, index])
-        return np.where(sigma > 0, sigma, np.inf)
-
-    columns = [modes[name] for name in ("id", "x", "y", "ra", "dec", "flags", "mfrac")]
-    columns += [
-        column("tract", np.full(len(modes), tract, np.int32), "", "Tract"),
-        column("patch", np.full(len(modes), patch, np.int32), "", "Patch"),
-        column("cell", cells, "", "Row of the patch's anacal_noise table"),
-        _float32(
-            "snr", modes["m00"] / noise_of("m00"), "", "m00 over its noise; a hard cut on it biases shear"
+    columns = [
+        float32_column(
+            "snr",
+            modes["m00"] / mode_noise(catalog, "m00"),
+            "",
+            "m00 over its noise; a hard cut on it biases shear",
         ),
     ]
     xx, yy, xy = psf_moments(catalog, frame)
     columns += [
-        _float32(
+        float32_column(
             f"psf_i{axes}",
             moment,
             "arcsec2",
-            f"PSF moment {axes}, with x West and y North, averaged over bands",
+            f"PSF moment {axes}, in the frame of the shear, averaged over bands",
         )
         for axes, moment in (("xx", xx), ("yy", yy), ("xy", xy))
     ]
@@ -56,32 +63,44 @@ def object_columns(catalog: ModeCatalog, frame: Frame, tract: int, patch: int) -
         own, *responses = (np.asarray(modes[name]) for name in with_responses([flux_name(band)]))
         flux, slopes = frame.scalar(own, np.stack(responses, axis=1))
         columns += [
-            _float32(f"{band}_flux", flux, "nJy", "PSF-matched Gaussian flux, the total for a point source"),
-            _float32(
+            float32_column(
+                f"{band}_flux", flux, "nJy", "PSF-matched Gaussian flux, the total for a point source"
+            ),
+            float32_column(
                 f"{band}_flux_err",
-                noise_of(flux_name(band)),
+                mode_noise(catalog, flux_name(band)),
                 "nJy",
                 "Its error; infinite if the band is missing",
             ),
         ]
         columns += [
-            _float32(f"{band}_dflux_dg{j}", slopes[:, j - 1], "nJy", f"Derivative of the flux by g{j}")
+            float32_column(f"{band}_dflux_dg{j}", slopes[:, j - 1], "nJy", f"Derivative of the flux by g{j}")
             for j in (1, 2)
         ]
     return columns
 
 
+def mode_noise(catalog: ModeCatalog, name: str) -> np.ndarray:
+    """Give the noise of a mode for every row; it is infinite where the mode was not measured."""
+    index = catalog.names.index(name)
+    sigma = np.sqrt(catalog.covariance[np.asarray(catalog.modes["cell"]), index, index])
+    return np.where(sigma > 0, sigma, np.inf)
+
+
 def estimator_columns(prefix: str, weight: np.ndarray, terms: np.ndarray) -> list[Column]:
     """Give the weight and the six terms of one estimator on one sample."""
     return [
-        _float32(f"{prefix}_weight", weight, "", "Detection and selection weight, already part of we and r")
+        float32_column(
+            f"{prefix}_weight", weight, "", "Detection and selection weight, already part of we and r"
+        )
     ] + [
-        _float32(f"{prefix}_{name}", values, "", f"{doc}, with x West and y North; 0 if flagged")
+        float32_column(f"{prefix}_{name}", values, "", f"{doc}, with x West and y North; 0 if flagged")
         for (name, doc), values in zip(TERM_DOCS.items(), terms.T, strict=True)
     ]
 
 
-def _float32(name: str, values: Any, unit: str, doc: str) -> Column:
+def float32_column(name: str, values: Any, unit: str, doc: str) -> Column:
+    """Make a column of single precision, as for `column`."""
     return column(name, np.asarray(values, np.float32), unit, doc)
 
 
@@ -105,9 +124,14 @@ class TableBuilder:
             np.asarray(target)[self._length : self._length + len(rows)] = np.asarray(source)[rows]
         self._length += len(rows)
 
+    @property
+    def columns(self) -> list[Column]:
+        """The rows so far."""
+        return [c[: self._length] for c in self._columns]
+
     def finish(self, **constants: tuple[Any, str, str]) -> Table:
         """Give the table, with constants as for `make_table`."""
-        return make_table([c[: self._length] for c in self._columns], **constants)
+        return make_table(self.columns, **constants)
 
 
 def shear_table(
@@ -156,6 +180,7 @@ def shear_table(
         column(
             "sum_correction", [s.correction for s in rows], "", "What the noise correction took off r11 + r22"
         ),
+        column("large_shear", [s.large_shear for s in rows], "", "Whether g is from the response across it"),
         column("area", [s.area for s in rows], "arcmin2", "Area that raises no flag"),
         column("n_regions", [s.regions for s in rows], "", "Jackknife regions that hold an object"),
     ]
@@ -168,7 +193,7 @@ def shear_table(
             name,
             [s.scatter[index] for s in rows],
             "",
-            "Covariance of the summed we about R g; it adds over tracts",
+            "Covariance of the summed we about its expectation; it adds over tracts",
         )
         for name, index in _SCATTER.items()
     ]
@@ -185,6 +210,7 @@ def read_sums(table: Table) -> dict[tuple[str, str], Sums]:
             float(row["area"]),
             int(row["n_regions"]),
             float(row["sum_correction"]),
+            "large_shear" in table.columns and bool(row["large_shear"]),
         )
         for row in table
     }

@@ -40,10 +40,15 @@ class Frame:
         return cls(np.moveaxis(turn, -1, 0), np.stack([(-q / p).real, (-q / p).imag], axis=-1))
 
     @classmethod
+    def of_pixels(cls, count: int) -> Frame:
+        """Make the frame that leaves ``count`` rows in the pixel frame."""
+        return cls(np.tile(np.eye(2), (count, 1, 1)), np.zeros((count, 2)))
+
+    @classmethod
     def from_table(cls, modes: Table) -> Frame:
         """Read the frame of each row of a modes table; with no WCS it is the pixel frame."""
         if JACOBIAN_COLUMNS[0] not in modes.columns:
-            return cls(np.tile(np.eye(2), (len(modes), 1, 1)), np.zeros((len(modes), 2)))
+            return cls.of_pixels(len(modes))
         return cls.from_jacobian(
             np.array([modes[name] for name in JACOBIAN_COLUMNS], float).T.reshape(-1, 2, 2)
         )

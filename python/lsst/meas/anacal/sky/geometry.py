@@ -39,8 +39,7 @@ class Wcs:
             self.to_sky(np.concatenate([x, x + 1, x]), np.concatenate([y, y, y + 1])), (2, 3, -1)
         )
         vectors = unit_vectors(ra, dec)
-        west = unit_vectors(ra[0] - 90, np.zeros(len(x)))
-        axes = np.array([west, unit_vectors(ra[0], dec[0] + 90)])
+        axes = _west_and_north(ra[0], dec[0])
         return (
             ra[0] % 360,
             dec[0],
@@ -55,6 +54,43 @@ class Wcs:
         if near.any():
             pixels[near] = np.transpose(self.to_pixel(ra[near], dec[near]))
         return pixels
+
+
+def tangent_plane(direction: np.ndarray, *, scale: float) -> Wcs:
+    """Make the gnomonic projection about a vector, with x West and y North in pixels of ``scale`` arcsec."""
+    middle = direction / np.linalg.norm(direction)
+    west, north = _west_and_north(*sky_angles(middle))
+    pixel = scale / ARCSEC_PER_RADIAN
+
+    def to_sky(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return sky_angles(middle + pixel * (np.multiply.outer(x, west) + np.multiply.outer(y, north)))
+
+    def to_pixel(ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        vectors = unit_vectors(ra, dec)
+        depth = pixel * (vectors @ middle)
+        return vectors @ west / depth, vectors @ north / depth
+
+    return Wcs(to_sky, to_pixel, (0, 0))
+
+
+def count_tiles(corners: np.ndarray, side: float) -> int:
+    """Count the squares of ``side`` arcsec that cover a rectangle, given vectors to its corners in order."""
+    x, y = tangent_plane(corners.sum(axis=0), scale=side).to_pixel(*sky_angles(corners))
+    # The allowance keeps a WCS's distortion, or rounding, from adding a row of squares.
+    lengths = np.hypot(np.diff(x[:3]), np.diff(y[:3])) - 0.02
+    return int(np.prod(np.maximum(np.ceil(lengths), 1)))
+
+
+def displace(
+    ra: np.ndarray, dec: np.ndarray, *, west: np.ndarray, north: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move positions, in degrees, by small steps in arcsec."""
+    steps = np.einsum("in,ink->nk", np.array([west, north]), _west_and_north(ra, dec))
+    return sky_angles(unit_vectors(ra, dec) + steps / ARCSEC_PER_RADIAN)
+
+
+def _west_and_north(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+    return np.array([unit_vectors(ra - 90, np.zeros_like(dec)), unit_vectors(ra, dec + 90)])
 
 
 def unit_vectors(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from .object_inputs import ObjectInputs, SelectionFields, tract_output
 
 
 class AnacalCorrelateConnections(ObjectInputs, dimensions=TRACT):
-    """Objects in, binned statistics out."""
+    """Galaxies in, binned statistics out."""
 
     xi = tract_output("anacal_xi", "The shear correlation functions.")
     xi_plot = tract_output("anacal_xi_plot", "The shear correlation functions.", "Plot")
@@ -26,6 +26,7 @@ class AnacalCorrelateConnections(ObjectInputs, dimensions=TRACT):
     )
 
     def __init__(self, *, config: AnacalCorrelateConfig) -> None:
+        super().__init__(config=config)
         if not config.centre_ra:
             del self.profile, self.profile_plot
 
@@ -38,6 +39,10 @@ class AnacalCorrelateConfig(
     min_sep = Field[float]("Smallest separation, in arcmin.", default=0.5)
     max_sep = Field[float]("Largest separation, in arcmin.", default=20.0)
     bins = Field[int]("Number of logarithmic bins.", default=10)
+    large_shear = Field[bool](
+        "Divide the profile by the response across the tangential shear, which is right at every order?",
+        default=True,
+    )
     centre_ra = ListField[float]("RA, in degrees, of the centres to stack a profile around.", default=[])
     centre_dec = ListField[float]("Their Dec, in degrees.", default=[], itemCheck=lambda dec: abs(dec) <= 90)
 
@@ -62,10 +67,10 @@ class AnacalCorrelateTask(PipelineTask):
         """Run on one tract, with the cores that it was given."""
         butlerQC.put(self.run(**butlerQC.get(inputRefs), cores=butlerQC.resources.num_cores), outputRefs)
 
-    def run(self, objects: Any, cores: int = 1) -> Struct:  # type: ignore[override]
-        """Turn a Butler handle to ``anacal_object`` into ``xi``, ``profile`` and their plots."""
+    def run(self, objects: Any, cores: int = 1, galaxies: Any = None) -> Struct:  # type: ignore[override]
+        """Make ``xi``, ``profile`` and their plots from a handle to the galaxies, or else the objects."""
         config = self.config
-        table = config.read(objects)
+        table = config.read(objects if galaxies is None else galaxies)
         keywords = {
             name: getattr(config, name) for name in ("min_sep", "max_sep", "bins", "estimator", "sample")
         }
@@ -75,7 +80,12 @@ class AnacalCorrelateTask(PipelineTask):
         )
         if config.centre_ra:
             profile = tangential_profile(
-                table, list(config.centre_ra), list(config.centre_dec), **keywords, threads=cores
+                table,
+                list(config.centre_ra),
+                list(config.centre_dec),
+                **keywords,
+                threads=cores,
+                large_shear=config.large_shear,
             )
             plot = plot_binned(profile, {"g_t": "tangential", "g_x": "cross"}, "g_err", "Shear profile")
             result.mergeItems(Struct(profile=profile, profile_plot=plot), "profile", "profile_plot")

@@ -14,7 +14,7 @@ from .object_inputs import ObjectInputs, SelectionFields, tract_output
 
 
 class AnacalMapConnections(ObjectInputs, dimensions=TRACT):
-    """Objects in, maps out."""
+    """Galaxies in, maps out."""
 
     shear_map = tract_output("anacal_shear_map", "Shear in HEALPix pixels.")
     healsparse = tract_output("anacal_shear_healsparse", "The same, as a HealSparse map.", "HealSparseMap")
@@ -22,6 +22,7 @@ class AnacalMapConnections(ObjectInputs, dimensions=TRACT):
     plot = tract_output("anacal_map_plot", "The shear and its convergence.", "Plot")
 
     def __init__(self, *, config: AnacalMapConfig) -> None:
+        super().__init__(config=config)
         if not config.write_healsparse:
             del self.healsparse
 
@@ -49,10 +50,13 @@ class AnacalMapTask(PipelineTask):
     _DefaultName = "anacalMap"
     config: AnacalMapConfig
 
-    def run(self, objects: Any) -> Struct:  # type: ignore[override]
-        """Turn a Butler handle into ``shear_map``, ``healsparse``, ``convergence`` and ``plot``."""
+    def run(self, objects: Any, galaxies: Any = None) -> Struct:  # type: ignore[override]
+        """Make ``shear_map``, ``healsparse``, ``convergence`` and ``plot`` from Butler handles.
+
+        It reads the galaxies, or the objects if there are none.
+        """
         config = self.config
-        table = config.read(objects)
+        table = config.read(objects if galaxies is None else galaxies)
         pixels = shear_map(table, nside=config.nside, estimator=config.estimator, sample=config.sample)
         convergence = convergence_map(
             table, smoothing=config.smoothing, estimator=config.estimator, sample=config.sample

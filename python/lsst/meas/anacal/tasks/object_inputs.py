@@ -1,7 +1,8 @@
-"""What the tasks that read ``anacal_object`` share."""
+"""What the tasks that read and write ``anacal_object`` and ``anacal_galaxy`` share."""
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 from astropy.table import Table
@@ -11,15 +12,43 @@ from lsst.pipe.base import connectionTypes as cT
 
 from ..errors import InputError
 from ..modes.columns import check_format
+from ..results.merging import COUNT
 from ..results.summary import TERM_DOCS, WHOLE_SAMPLE, column_prefix
 from .measure_config import TRACT
 
+GALAXIES = "anacal_galaxy"
+
 
 class ObjectInputs(PipelineTaskConnections, dimensions=TRACT):
-    """The object table of a tract."""
+    """The galaxies of a tract, and its objects, which serve if an earlier release wrote no galaxies."""
 
     objects = cT.Input(
         "anacal_object", doc="The objects.", storageClass="ArrowAstropy", dimensions=TRACT, deferLoad=True
+    )
+    galaxies = cT.Input(
+        GALAXIES,
+        doc="The galaxies. By default its name follows that of objects.",
+        storageClass="ArrowAstropy",
+        dimensions=TRACT,
+        deferLoad=True,
+        deferGraphConstraint=True,
+        minimum=0,
+    )
+
+    def __init__(self, *, config: Any) -> None:
+        self.galaxies = named_after(self.galaxies, self.objects)
+
+
+def named_after[Connection: (cT.Input, cT.Output)](galaxies: Connection, objects: Connection) -> Connection:
+    """Name the galaxies after the objects unless they were renamed, so that two tasks' cannot clash.
+
+    ``anacal_forced_object`` gives ``anacal_forced_galaxy``, and any other ``name`` gives ``name_galaxies``.
+    """
+    if galaxies.name != GALAXIES:
+        return galaxies
+    stem = objects.name.removesuffix("_object")
+    return dataclasses.replace(
+        galaxies, name=f"{stem}_galaxies" if stem == objects.name else f"{stem}_galaxy"
     )
 
 
@@ -44,11 +73,13 @@ class SelectionFields(Config):
     def read(self, handle: Any) -> Table:
         """Read only the columns that are needed."""
         names = [f"{column_prefix(self.estimator, self.sample)}_{term}" for term in TERM_DOCS]
-        if names[0] not in handle.get(component="columns"):
+        stored = handle.get(component="columns")
+        if names[0] not in stored:
             raise InputError(
                 f"anacalShear did not run the estimator {self.estimator!r} on the sample {self.sample!r}."
             )
-        objects = handle.get(parameters={"columns": ["ra", "dec", "format_version", *names]})
+        others = [name for name in ("ra", "dec", "format_version", COUNT) if name in stored]
+        objects = handle.get(parameters={"columns": others + names})
         check_format(objects, "object")
         if not any(objects[name].any() for name in names):
             raise NoWorkFound("The tract has no sources.")

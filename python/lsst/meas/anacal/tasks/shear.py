@@ -1,52 +1,57 @@
-"""`AnacalShearTask`: from the modes of a tract's patches to its objects and mean shear."""
+"""`AnacalShearTask`: from the modes of a tract's patches to its objects, galaxies and mean shear."""
 
 from __future__ import annotations
 
-import collections
+import pkgutil
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import threadpoolctl
+from astropy.table import Table
 from lsst.pex.config import DictField, Field, ListField, RangeField
 from lsst.pipe.base import PipelineTask, PipelineTaskConfig, Struct
 from lsst.pipe.base import connectionTypes as cT
+from lsst.sphgeom import ConvexPolygon
 
-from ..errors import EstimatorError
+from ..errors import EstimatorError, InputError
 from ..modes.arrays import measure
-from ..modes.preselection import NEIGHBOURS
-from ..results.summary import WHOLE_SAMPLE, Sums, column_prefix, square_regions, sum_by
-from ..results.tables import (
-    OVERLAPS_DOC,
-    TableBuilder,
-    estimator_columns,
-    listed,
-    object_columns,
-    shear_table,
-)
-from ..sky.frame import Frame
+from ..results.matching import MATCH_RADIUS, RUBIN_COLUMNS, match_objects
+from ..results.summary import WHOLE_SAMPLE, Sums
+from ..results.tables import OVERLAPS_DOC, listed, shear_table
+from ..sky.geometry import count_tiles
 from .estimator_config import EstimatorFields
 from .measure_config import TRACT, AnacalMeasureConfig
+from .object_inputs import GALAXIES, named_after, tract_output
 from .tract import PatchInputs, PatchStream
 
 if TYPE_CHECKING:
     from ..estimators.estimator import Estimator
+    from ..results.export import Redshift
 
 
 class AnacalShearConnections(PatchInputs, dimensions=TRACT):
-    """Modes and noise in, objects and shear out."""
+    """Modes and noise in; objects, galaxies and shear out."""
 
-    objects = cT.Output(
-        "anacal_object", doc="Each object's terms.", storageClass="ArrowAstropy", dimensions=TRACT
+    reference = cT.Input(
+        "object",
+        doc="The catalog whose ids the galaxies get, with match.",
+        storageClass="ArrowAstropy",
+        dimensions=TRACT,
+        deferLoad=True,
+        # A tract that lacks it is then an error, and is not silently left out.
+        deferGraphConstraint=True,
+        minimum=0,
     )
-    shear = cT.Output(
-        "anacal_shear", doc="The mean shear, and its sums.", storageClass="ArrowAstropy", dimensions=TRACT
-    )
-    txpipe = cT.Output(
-        "anacal_txpipe", doc="The export for TXPipe.", storageClass="ArrowAstropy", dimensions=TRACT
-    )
+    objects = tract_output("anacal_object", "Each object's terms.")
+    galaxies = tract_output(GALAXIES, "Each galaxy's terms. By default its name follows that of objects.")
+    shear = tract_output("anacal_shear", "The mean shear, and its sums.")
+    txpipe = tract_output("anacal_txpipe", "The export for TXPipe.")
 
     def __init__(self, *, config: AnacalShearConfig) -> None:
+        self.galaxies = named_after(self.galaxies, self.objects)
+        if not config.match:
+            del self.reference
         if config.txpipe_estimator is None:
             del self.txpipe
 
@@ -61,11 +66,41 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
         default={},
     )
     jackknife_size = RangeField("Side of the jackknife regions, in pixels.", dtype=int, default=150, min=16)
+    large_shear = Field[bool](
+        "Divide by the response across the mean shear, which is right at every order in a uniform shear?",
+        default=False,
+    )
     txpipe_estimator = Field[str](
         "The estimator, one of estimators, to export for TXPipe. It needs added noise.",
         default=None,
         optional=True,
     )
+    txpipe_redshift = Field[str](
+        "The import path of a function that gives the export's redshifts; see export_txpipe.",
+        default=None,
+        optional=True,
+    )
+    match = Field[bool]("Give each galaxy the objectId of its match in connections.reference?", default=False)
+    match_radius = RangeField(
+        "Largest distance of a match, in arcsec.", dtype=float, default=MATCH_RADIUS, min=0.001, max=60.0
+    )
+    match_columns = ListField[str](
+        "The columns of connections.reference that hold the id, and RA and Dec in degrees.",
+        default=list(RUBIN_COLUMNS),
+        length=3,
+    )
+
+    def redshift(self) -> Redshift | None:
+        """Import the function that ``txpipe_redshift`` names."""
+        if self.txpipe_redshift is None:
+            return None
+        try:
+            function = pkgutil.resolve_name(self.txpipe_redshift)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise InputError(f"Cannot import txpipe_redshift = {self.txpipe_redshift!r}: {error}") from error
+        if not callable(function):
+            raise InputError(f"txpipe_redshift = {self.txpipe_redshift!r} is not a function.")
+        return function
 
     def selections(self, bands: Sequence[str]) -> dict[tuple[str, str], Estimator]:
         """Give the estimator to run for each name of an estimator and of a sample."""
@@ -91,6 +126,8 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
             raise EstimatorError(
                 f"txpipe_estimator = {self.txpipe_estimator!r} is not among {list(self.estimators)}."
             )
+        if self.redshift() is not None and self.txpipe_estimator is None:
+            raise InputError("txpipe_redshift has no effect without txpipe_estimator.")
 
     def accepts(self, measure_config: AnacalMeasureConfig) -> bool:
         """Check, for a pipeline contract, that these estimators can run on what that config measures.
@@ -119,15 +156,18 @@ class AnacalShearTask(PipelineTask):
 
     def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
         """Run on one tract."""
-        data_id = butlerQC.quantum.dataId
-        skymap = data_id.records["skymap"] if data_id.hasRecords() else None
-        count = (skymap.patch_nx_max or 0) * (skymap.patch_ny_max or 0) if skymap else 0
-        butlerQC.put(
-            self.run(**butlerQC.get(inputRefs), tract=data_id["tract"], patches=range(count)), outputRefs
-        )
+        data_id, inputs = butlerQC.quantum.dataId, butlerQC.get(inputRefs)
+        patches = _patches_of_tract(data_id, inputs["noise"])
+        butlerQC.put(self.run(**inputs, tract=data_id["tract"], patches=patches), outputRefs)
 
     def run(  # type: ignore[override]
-        self, modes: Sequence[Any], noise: Sequence[Any], *, tract: int, patches: Sequence[int] = ()
+        self,
+        modes: Sequence[Any],
+        noise: Sequence[Any],
+        *,
+        tract: int,
+        patches: Sequence[int] = (),
+        reference: Any = None,
     ) -> Struct:
         """Estimate the shear of one tract.
 
@@ -139,49 +179,36 @@ class AnacalShearTask(PipelineTask):
             The tract's number.
         patches : `~collections.abc.Sequence` [`int`]
             All the patches of the tract, so that those with no tables can be listed.
+        reference : optional
+            A Butler handle to the catalog to match; needed if ``config.match``.
 
         Returns
         -------
         result : `lsst.pipe.base.Struct`
-            The tables ``objects`` and ``shear``, and ``txpipe`` if configured.
+            The tables ``objects``, ``galaxies`` and ``shear``, and ``txpipe`` if configured.
         """
-        from ..estimators.objects import apply_estimator
-        from ..results.export import export_txpipe
+        from ..results.export import TxpipeTable
+        from ..results.shear import direction_caution
+        from ..results.tract import TractTables
 
-        stream = PatchStream(modes, noise)
+        config, stream = self.config, PatchStream(modes, noise)
+        others = self._read_reference(reference, tract)
         capacity = stream.count_rows()
-        objects, export = TableBuilder(capacity), TableBuilder(capacity)
-        regions = collections.defaultdict(list)
-        corrections: dict[tuple[str, str], float] = collections.defaultdict(float)
-        area = 0.0
+        tables = TractTables(tract, capacity, config.jackknife_size)
+        export = TxpipeTable(capacity, config.redshift())
+        cautions = set()
         with threadpoolctl.threadpool_limits(1):
             for patch, catalog in stream:
-                frame = Frame.from_table(catalog.modes)
-                columns = object_columns(catalog, frame, tract, patch)
-                labels = square_regions(catalog.modes["x"], catalog.modes["y"], self.config.jackknife_size)
-                # Every peak has a row, so that stars and other objects with no weight can be found too.
-                keep = np.min([catalog.modes[name] for name in NEIGHBOURS], axis=0) > 0
-                keep |= catalog.forced
-                selections = self.config.selections(catalog.bands)
-                for key, estimator in selections.items():
-                    result = apply_estimator(estimator, catalog)
-                    terms = frame.terms(result.values)
-                    keep |= result.weight != 0
-                    corrections[key] += result.correction
-                    columns += estimator_columns(column_prefix(*key), result.weight, terms)
-                    regions[key].append(sum_by(labels, terms))
-                objects.append(columns, np.flatnonzero(keep))
-                area += catalog.area
-                if self.config.txpipe_estimator is not None:
-                    table = export_txpipe(catalog, selections[self.config.txpipe_estimator, WHOLE_SAMPLE])
-                    export.append(list(table.columns.values()), np.arange(len(table)))
+                selections = config.selections(catalog.bands)
+                tables.add(patch, catalog, selections)
+                if config.txpipe_estimator is not None:
+                    export.add(catalog, selections[config.txpipe_estimator, WHOLE_SAMPLE])
+                for name in config.estimators if config.large_shear else ():
+                    if caution := direction_caution(selections[name, WHOLE_SAMPLE], catalog):
+                        cautions.add(f"{name}: {caution}")
+        for caution in sorted(cautions):
+            self.log.warning("%s", caution)
 
-        sums = {
-            key: Sums.from_regions(
-                sum_by(*map(np.concatenate, zip(*parts, strict=True)))[1], area, corrections[key]
-            )
-            for key, parts in regions.items()
-        }
         constants = {
             "tract_overlaps_removed": (stream.meta["tract_overlaps_removed"], "", OVERLAPS_DOC),
             "added_noise": (
@@ -194,22 +221,44 @@ class AnacalShearTask(PipelineTask):
             name: listed(values, f"The {name.replace('_', ' ')}")
             for name, values in self._account(stream, patches).items()
         }
-        for (estimator_name, sample), s in sums.items():
-            if s.caution:
-                self.log.warning("%s, %s: %s", estimator_name, sample, s.caution)
-            self.log.info(
-                "%s, %s: g1 = %.5f +- %.5f, g2 = %.5f +- %.5f",
-                estimator_name,
-                sample,
-                *np.c_[s.shear, s.error].flat,
-            )
-        result_tables = {
-            "objects": objects.finish(**constants),
-            "shear": shear_table(sums, self.config.samples, **constants, **lists),
+        sums = tables.sums(large_shear=config.large_shear)
+        self._report(sums)
+        results = tables.finish(**constants) | {
+            "shear": shear_table(sums, config.samples, **constants, **lists)
         }
-        if self.config.txpipe_estimator is not None:
-            result_tables["txpipe"] = export.finish(**constants)
-        return Struct(**result_tables)
+        if others is not None:
+            results["galaxies"] = self._match(results["galaxies"], others)
+        if config.txpipe_estimator is not None:
+            results["txpipe"] = export.finish(**constants)
+        return Struct(**results)
+
+    def _read_reference(self, handle: Any, tract: int) -> Table | None:
+        """Read the columns to match, before the work that a mistake in them would waste."""
+        name, columns = self.config.connections.reference, list(self.config.match_columns)
+        if not self.config.match:
+            if handle is not None:
+                raise InputError("A reference catalog was given, but match is not set.")
+            return None
+        if handle is None:
+            raise InputError(f"match is set, but tract {tract} has no {name!r}; see connections.reference.")
+        if missing := sorted(set(columns) - set(handle.get(component="columns"))):
+            raise InputError(f"The catalog {name!r} lacks the columns {missing}; see match_columns.")
+        return handle.get(parameters={"columns": columns})
+
+    def _match(self, galaxies: Table, reference: Table) -> Table:
+        radius, columns = self.config.match_radius, list(self.config.match_columns)
+        matched = match_objects(galaxies, reference, radius=radius, columns=columns)
+        self.metadata["n_matched"] = count = int(np.isfinite(matched["match_distance"]).sum())
+        tell = self.log.warning if len(matched) and not count else self.log.info
+        tell("%d of %d galaxies have a match within %g arcsec.", count, len(matched), radius)
+        return matched
+
+    def _report(self, sums: dict[tuple[str, str], Sums]) -> None:
+        for (estimator, sample), own in sums.items():
+            if own.caution:
+                self.log.warning("%s, %s: %s", estimator, sample, own.caution)
+            values = np.c_[own.shear, own.error].flat
+            self.log.info("%s, %s: g1 = %.5f +- %.5f, g2 = %.5f +- %.5f", estimator, sample, *values)
 
     def _account(self, stream: PatchStream, patches: Sequence[int]) -> dict[str, list[int]]:
         """List the patches that were used, that failed and that are missing, here and in the metadata."""
@@ -227,3 +276,25 @@ class AnacalShearTask(PipelineTask):
         if lists["missing_patches"]:
             self.log.info("Patches with no catalog: %s.", lists["missing_patches"])
         return lists
+
+
+def _patches_of_tract(data_id: Any, noise: Sequence[Any]) -> range:
+    """Give the numbers of a tract's patches, from its region and the size of a measured patch.
+
+    The skymap's record holds only the number of patches of its largest tract.
+    """
+    if not data_id.hasRecords():
+        return range(0)
+    skymap, region = data_id.records["skymap"], data_id.records["tract"].region
+    most = (skymap.patch_nx_max or 0) * (skymap.patch_ny_max or 0)
+    corners = region.getVertices() if isinstance(region, ConvexPolygon) else []
+    if len(corners) != 4:
+        return range(most)
+    # Patches are numbered from a corner, and only those on the far edges can be cut short.
+    for handle in sorted(noise, key=lambda handle: handle.dataId["patch"]):
+        cells = handle.get()
+        if "failure" not in cells.columns:
+            side = max(max(cells[f"{axis}_stop"]) - min(cells[f"{axis}_start"]) for axis in "xy")
+            count = count_tiles(np.array([list(c) for c in corners]), side * cells["pixel_scale"][0])
+            return range(min(most, count))
+    return range(most)

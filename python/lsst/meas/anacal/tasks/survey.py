@@ -55,6 +55,8 @@ class AnacalSurveyTask(PipelineTask):
         for tract in tables:
             if sums[tract].keys() != sums[first].keys() or samples[tract] != samples[first]:
                 raise InputError(f"Tracts {first} and {tract} were run with different estimators or samples.")
+            if any(own.large_shear != sums[first][key].large_shear for key, own in sums[tract].items()):
+                raise InputError(f"Only one of tracts {first} and {tract} was run with large_shear.")
         removed = all(table["tract_overlaps_removed"][0] for table in tables.values())
         if not removed and len(tables) > 1:
             self.log.warning(

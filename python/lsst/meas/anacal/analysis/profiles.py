@@ -1,0 +1,101 @@
+"""The tangential shear in rings about some centres, and its error.
+
+With φ the direction from a centre, a galaxy's tangential and cross ellipticities are the real and imaginary
+parts of -we exp(-2iφ). Its response across the tangential shear is r0 - Re(r4 exp(-4iφ)), where r0 and r4 are
+the parts that `split_response` gives. Their squares and products are also sums of fields of definite spin,
+which TreeCorr can stack.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import treecorr
+from astropy.table import Column
+
+from ..modes.columns import column
+from ..results.large_shear import MAX_RATIO, split_response, stretch
+from .sources import Sources, bin_columns
+
+# A bin's variance counts that of the whole catalog as this many more pairs, which steadies sparse bins.
+PRIOR_PAIRS = 5
+# TreeCorr's tolerance on a pair's direction, in radians. The rough one would lower the shear by over 0.1%.
+FINE_ANGLE, ROUGH_ANGLE = 0.03, 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """Sums of the sources' fields over their pairs with some centres, in bins of radius.
+
+    ``settings`` are TreeCorr's, and ``threads`` is the number of cores that it may use.
+    """
+
+    sources: Sources
+    centres: treecorr.Catalog
+    settings: Mapping[str, object]
+    threads: int
+
+    def with_angle(self, tolerance: float) -> Stack:
+        """Give the same stack with a tolerance on the pairs' directions."""
+        return dataclasses.replace(self, settings={**self.settings, "angle_slop": tolerance})
+
+    def scalar(self, field: np.ndarray) -> np.ndarray:
+        """Sum a real field."""
+        result = self.correlate(treecorr.NKCorrelation, k=field)
+        return result.xi * result.weight
+
+    def spin2(self, field: np.ndarray) -> np.ndarray:
+        """Sum a complex field times -exp(-2iφ)."""
+        result = self.correlate(treecorr.NGCorrelation, g1=field.real, g2=field.imag)
+        return (result.xi + 1j * result.xi_im) * result.weight
+
+    def spin4(self, field: np.ndarray) -> np.ndarray:
+        """Sum the real part of a complex field times exp(-4iφ)."""
+        result = self.correlate(treecorr.NQCorrelation, q1=field.real, q2=field.imag)
+        return result.xi * result.weight
+
+    def correlate(self, kind: type[treecorr.Corr2], **fields: np.ndarray) -> treecorr.Corr2:
+        """Run one of TreeCorr's correlations."""
+        correlation = kind(dict(self.settings))
+        correlation.process(self.centres, self.sources.catalog(**fields), num_threads=self.threads)
+        return correlation
+
+
+def profile_columns(stack: Stack, *, large_shear: bool) -> list[Column]:
+    """Give each bin's radius, its tangential and cross shear, their errors, and the sums behind them."""
+    terms, fine, rough = stack.sources.terms, stack.with_angle(FINE_ANGLE), stack.with_angle(ROUGH_ANGLE)
+    we = terms[:, 0] + 1j * terms[:, 1]
+    r0, r4 = split_response(terms)
+    r4 = r4 if large_shear else np.zeros_like(r4)
+    pairs = fine.correlate(treecorr.NKCorrelation, k=r0)
+    count, sum_we, sum_r = pairs.npairs, fine.spin2(we), pairs.xi * pairs.weight - fine.spin4(r4)
+    solved = np.abs(sum_we.real) < MAX_RATIO * np.abs(sum_r) if large_shear else sum_r != 0
+    divisor = np.where(solved, sum_r, np.inf)
+    ratio = sum_we / divisor
+
+    # The error is the scatter of we_t - u R⊥, to which the response adds much in a cluster's core.
+    # Its terms of spin 6 and 8 are of fourth order in the shear or higher, and are left out.
+    squares, excess = rough.scalar(np.abs(we) ** 2 / 2), rough.spin4(we**2 / 2)
+    products = rough.spin2(r0 * we - r4 * we.conj() / 2).real
+    responses = rough.scalar(r0**2 + np.abs(r4) ** 2 / 2) - rough.spin4(2 * r0 * r4)
+    residuals = [squares + excess - 2 * ratio.real * products + ratio.real**2 * responses, squares - excess]
+    prior = PRIOR_PAIRS * np.mean(np.abs(we) ** 2) / 2
+    variances = count * (np.maximum(residuals, 0) + prior) / (count - 1 + PRIOR_PAIRS)
+    t_err, x_err = np.where(solved, np.sqrt(variances) / np.abs(divisor), np.inf)
+
+    # These are dg / du across the shear, 1 + g², and along it, (1 + g²)² / (1 - g²).
+    across = stretch(ratio.real) if large_shear else np.ones(len(count))
+    along = across**2 / (2 - across)
+    return [
+        *bin_columns(pairs),
+        column("g_t", ratio.real * across, "", "Tangential reduced shear"),
+        column("g_x", ratio.imag * across, "", "Cross shear, which lensing leaves at zero"),
+        column("g_err", t_err * along, "", "Error of g_t, from the scatter of the bin's galaxies"),
+        column("g_x_err", x_err * across, "", "Error of g_x, from the scatter of the bin's galaxies"),
+        column("sum_we_t", sum_we.real, "", "Sum of the tangential weighted ellipticity"),
+        column(
+            "sum_r", sum_r, "", "Sum of the response; with large_shear, sum_we_t / sum_r is <g / (1 + g^2)>"
+        ),
+    ]
