@@ -5,5 +5,4 @@ tasks:
   anacalMeasure:
     class: lsst.meas.anacal.tasks.AnacalMeasureTask
     config:
-      use_skymap: true
-      coadd_type: ExposureF
+      release: dp1

@@ -5,4 +5,4 @@ tasks:
   anacalMeasure:
     class: lsst.meas.anacal.tasks.AnacalMeasureTask
     config:
-      use_skymap: true
+      release: dp2

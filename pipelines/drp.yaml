@@ -7,9 +7,7 @@ tasks:
   anacalMeasure:
     class: lsst.meas.anacal.tasks.AnacalMeasureTask
     config:
-      use_skymap: true
-      coadd_type: MultipleCellCoadd
-      connections.coadds: deep_coadd_cell_predetection
+      release: drp
       stars.enabled: true
 subsets:
   step3e-anacal-tracts:

@@ -5,6 +5,4 @@ tasks:
   anacalMeasure:
     class: lsst.meas.anacal.tasks.AnacalMeasureTask
     config:
-      use_skymap: true
-      coadd_type: ExposureF
-      connections.coadds: deepCoadd_calexp
+      release: hsc

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import logging
+from types import SimpleNamespace
 
 import astropy.units as u
 import galsim
@@ -252,7 +253,13 @@ def test_star_masks(field):
 
 def test_tract_overlaps_are_removed(field, measured):
     class NorthOnly:
-        """The one method of a skymap that this needs; test_legacy.py uses the real class where it imports."""
+        """What this needs of a skymap; test_legacy.py uses the real class where it imports."""
+
+        def __getitem__(self, tract):
+            sky = SimpleNamespace(
+                pixelToSkyArray=lambda x, y, degrees: field["i"].wcs.pixel_to_world_values(x, y)
+            )
+            return SimpleNamespace(getWcs=lambda: sky)
 
         def findTractIdArray(self, ra, dec, degrees):
             return np.where(dec > 2.0, 0, 1)

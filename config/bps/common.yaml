@@ -1,5 +1,6 @@
 # What every site shares. Give the rest on the command line:
 #   bps submit SITE.yaml -b REPOSITORY -i INPUT_COLLECTION -o OUTPUT_COLLECTION [-d QUERY] [-p PIPELINE]
+# For a data release, add:  --extra-qgraph-options "-c anacalMeasure:release=dp2"
 pipelineYaml: resource://lsst.meas.anacal/pipelines/survey.yaml
 project: meas_anacal
 campaign: shear

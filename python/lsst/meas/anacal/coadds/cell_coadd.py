@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+import warnings
 from typing import Any
 
 import astropy.units as u
@@ -11,10 +12,12 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from lsst.images.cells import CellCoadd
 
-from ..errors import InputError
+from ..errors import AnacalWarning, InputError
 from ..modes.grid import Box
 from ..sky.geometry import Wcs
 from .record import Coadd, Layout
+
+MASK_FRACTION = "rejected"
 
 
 def from_cell_coadd(coadd: CellCoadd, *, restore_background: bool = True) -> Coadd:
@@ -69,7 +72,31 @@ def from_cell_coadd(coadd: CellCoadd, *, restore_background: bool = True) -> Coa
         planes=tuple(mask.schema.names),
         mask=masked,
         wcs=Wcs(to_sky, to_pixel, _box(projection.pixel_frame.bbox).centre),
+        mask_fraction=_mask_fraction(coadd),
+        visits=_visits(coadd, layout),
     )
+
+
+def _mask_fraction(coadd: CellCoadd) -> np.ndarray | None:
+    # Rubin's one plane, in spite of its name, counts the visits that were interpolated too.
+    if others := sorted(coadd.mask_fractions.keys() - {MASK_FRACTION}):
+        warnings.warn(
+            f"The mask fractions {others} are ignored; only {MASK_FRACTION!r} is understood.",
+            AnacalWarning,
+            stacklevel=3,
+        )
+    return coadd.mask_fractions[MASK_FRACTION].array if MASK_FRACTION in coadd.mask_fractions else None
+
+
+def _visits(coadd: CellCoadd, layout: Layout) -> np.ndarray | None:
+    if getattr(coadd, "provenance", None) is None:
+        return None
+    rows = coadd.provenance.contributions
+    # A visit has a row for each of its detectors in the cell.
+    row, column, _ = np.unique(np.array([rows["cell_i"], rows["cell_j"], rows["visit"]], np.int64), axis=1)
+    counts = np.zeros(layout.cells, int)
+    np.add.at(counts, (row, column), 1)
+    return counts
 
 
 def _box(box: Any) -> Box:

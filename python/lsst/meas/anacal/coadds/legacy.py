@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,44 +11,63 @@ import numpy as np
 from ..errors import InputError
 from ..modes.grid import Box
 from ..sky.geometry import Wcs
+from .exposure_psf import Sample, afw_box, sample_psf
 from .record import Coadd, Layout
 
 # An exposure has no cells, so its PSF is sampled in the middle of squares of this side, as in a cell coadd.
 CELL_SIDE = 150
+# In nJy per count. Past this or its inverse, a calibrated variance may not fit single precision.
+MIN_CALIBRATION = 1e-15
 
 
 def from_exposure(exposure: Any, tract_info: Any, patch: int) -> Coadd:
     """Describe an `lsst.afw.image.ExposureF` that is patch ``patch`` of an `lsst.skymap.TractInfo`."""
-    from lsst.afw.detection import InvalidPsfError
-    from lsst.geom import Point2D
-
     model, calibration, wcs = exposure.getPsf(), exposure.getPhotoCalib(), exposure.getWcs()
     for part, name in ((model, "PSF"), (calibration, "photoCalib"), (wcs, "WCS")):
         if part is None:
             raise InputError(f"The exposure has no {name}.")
     info = tract_info.getPatchInfo(patch)
-    outer, inner = _box(info.getOuterBBox()), _box(info.getInnerBBox())
+    outer, inner = afw_box(info.getOuterBBox()), afw_box(info.getInnerBBox())
     layout = Layout(
         outer,
         inner,
         _edges(outer.x_start, inner.x_start, inner.x_stop, outer.x_stop),
         _edges(outer.y_start, inner.y_start, inner.y_stop, outer.y_stop),
     )
-    stamps = {}
-    for (row, ys), (column, xs) in itertools.product(
-        enumerate(itertools.pairwise(layout.y_edges)), enumerate(itertools.pairwise(layout.x_edges))
-    ):
-        try:
-            image = model.computeKernelImage(Point2D((sum(xs) - 1) / 2, (sum(ys) - 1) / 2))
-        except InvalidPsfError:
-            # A zero stamp marks the cell as failed, which is counted unless its pixels are missing too.
-            stamps[row, column] = np.zeros((1, 1)), Box(0, 0, 1, 1)
-        else:
-            stamps[row, column] = image.array, _box(image.getBBox())
-    pixels = calibration.calibrateImage(exposure.maskedImage)
-    return _describe(
-        layout, _box(exposure.getBBox()), pixels, None, _centred(stamps, layout), wcs, tract_info
-    )
+    samples = sample_psf(exposure, layout)
+    psf = _centred({cell: (sample.stamp, sample.box) for cell, sample in samples.items()}, layout)
+    coadd = _describe(layout, afw_box(exposure.getBBox()), _in_njy(exposure), None, psf, wcs, tract_info)
+    return dataclasses.replace(coadd, visits=_count_inputs(exposure, samples, layout))
+
+
+def _in_njy(exposure: Any) -> Any:
+    """Calibrate an exposure's pixels, and refuse a calibration that would destroy them."""
+    from lsst.geom import Box2D
+
+    calibration, box = exposure.getPhotoCalib(), Box2D(exposure.getBBox()).erodedBy(0.5)
+    for point in (box.getCenter(), *box.getCorners()):
+        factor = calibration.getLocalCalibration(point)
+        if not MIN_CALIBRATION < factor < 1 / MIN_CALIBRATION:
+            raise InputError(
+                f"The exposure's photoCalib is {factor:.3g} nJy per count at pixel {point}; it must lie "
+                f"between {MIN_CALIBRATION:.0e} and {1 / MIN_CALIBRATION:.0e}."
+            )
+    return calibration.calibrateImage(exposure.maskedImage)
+
+
+def _count_inputs(
+    exposure: Any, samples: Mapping[tuple[int, int], Sample], layout: Layout
+) -> np.ndarray | None:
+    """Count the visits that cover each cell where its PSF was sampled, if the exposure lists them."""
+    from lsst.geom import Point2D
+
+    inputs = exposure.getInfo().getCoaddInputs()
+    if inputs is None or not len(inputs.ccds):
+        return None
+    counts = np.zeros(layout.cells, int)
+    for cell, sample in samples.items():
+        counts[cell] = len(inputs.ccds.subsetContaining(Point2D(*sample.position), exposure.getWcs(), True))
+    return counts
 
 
 def from_multiple_cell_coadd(coadd: Any, tract_info: Any, patch: int) -> Coadd:
@@ -56,18 +75,25 @@ def from_multiple_cell_coadd(coadd: Any, tract_info: Any, patch: int) -> Coadd:
     if coadd.units.value != "nJy":
         raise InputError(f"The coadd's unit is {coadd.units.value!r}, not nJy.")
     grid = coadd.grid
-    inner = _box(tract_info.getPatchInfo(patch).getInnerBBox())
+    inner = afw_box(tract_info.getPatchInfo(patch).getInnerBBox())
     layout = Layout.regular(
-        _box(grid.bbox), inner, cell_width=grid.cell_size.getX(), cell_height=grid.cell_size.getY()
+        afw_box(grid.bbox), inner, cell_width=grid.cell_size.getX(), cell_height=grid.cell_size.getY()
     )
-    stamps = {}
+    stamps, visits = {}, np.zeros(layout.cells, int)
     for index, cell in coadd.cells.items():
         ny, nx = cell.psf_image.array.shape
         stamps[index.y, index.x] = cell.psf_image.array, Box(0, 0, nx, ny).shifted(x=-(nx // 2), y=-(ny // 2))
+        visits[index.y, index.x] = cell.visit_count
     stitched = coadd.stitch(grid.bbox)
     noise = stitched.noise_realizations[0].array if stitched.noise_realizations else None
-    return _describe(
-        layout, _box(stitched.bbox), stitched, noise, _centred(stamps, layout), coadd.wcs, tract_info
+    # Stitching gives zeros for cells that have no fractions.
+    has_fractions = all(cell.outer.mask_fractions is not None for cell in coadd.cells.values())
+    return dataclasses.replace(
+        _describe(
+            layout, afw_box(stitched.bbox), stitched, noise, _centred(stamps, layout), coadd.wcs, tract_info
+        ),
+        mask_fraction=stitched.mask_fractions.array if has_fractions else None,
+        visits=visits if visits.any() else None,
     )
 
 
@@ -93,7 +119,7 @@ def _describe(
         wcs=Wcs(
             lambda x, y: wcs.pixelToSkyArray(x, y, degrees=True),
             lambda ra, dec: wcs.skyToPixelArray(ra, dec, degrees=True),
-            _box(tract_info.getBBox()).centre,
+            afw_box(tract_info.getBBox()).centre,
         ),
     )
 
@@ -119,7 +145,3 @@ def _edges(start: int, inner_start: int, inner_stop: int, stop: int) -> tuple[in
             {start, stop, *(inner_start + (inner_stop - inner_start) * i // count for i in range(count + 1))}
         )
     )
-
-
-def _box(box: Any) -> Box:
-    return Box(box.getBeginX(), box.getBeginY(), box.getEndX(), box.getEndY())

@@ -49,6 +49,11 @@ class Layout:
         """Rows and columns of cells."""
         return len(self.y_edges) - 1, len(self.x_edges) - 1
 
+    def cell_boxes(self) -> dict[tuple[int, int], Box]:
+        """Give the box of each cell, by row and column."""
+        x, y = self.x_edges, self.y_edges
+        return {(i, j): Box(x[j], y[i], x[j + 1], y[i + 1]) for i, j in np.ndindex(self.cells)}
+
 
 @dataclasses.dataclass(frozen=True)
 class Coadd:
@@ -72,6 +77,10 @@ class Coadd:
         Gives the pixels that are set in any of a list of planes.
     wcs : `Wcs`
         The map from tract pixels to the sky.
+    mask_fraction : `numpy.ndarray`, optional
+        The share of each pixel's weight that belongs to visits that were repaired or rejected there.
+    visits : `numpy.ndarray`, optional
+        The number of visits in each cell of the layout.
     """
 
     layout: Layout
@@ -83,6 +92,16 @@ class Coadd:
     planes: Collection[str]
     mask: Callable[[list[str]], np.ndarray]
     wcs: Wcs
+    mask_fraction: np.ndarray | None = None
+    visits: np.ndarray | None = None
+
+    def check_on_patch(self) -> None:
+        """Refuse pixels that lie wholly outside the patch."""
+        box, outer = self.box, self.layout.outer
+        if not (box.x_start < outer.x_stop and outer.x_start < box.x_stop) or not (
+            box.y_start < outer.y_stop and outer.y_start < box.y_stop
+        ):
+            raise InputError(f"The coadd covers the tract pixels {box}, which miss its patch, {outer}.")
 
     def on_patch(self, array: np.ndarray, fill: float = 0) -> np.ndarray:
         """Extend one of the arrays to the whole patch."""
@@ -90,10 +109,13 @@ class Coadd:
 
     def quality(self, *, bad: Iterable[str], suspect: Iterable[str]) -> np.ndarray:
         """Make the patch's map of `Pixel` bits from mask planes, named in either spelling."""
-        quality = self._planes(bad) * np.uint8(Pixel.BAD) | self._planes(suspect) * np.uint8(Pixel.SUSPECT)
+        quality = self.in_planes(bad) * np.uint8(Pixel.BAD) | self.in_planes(suspect) * np.uint8(
+            Pixel.SUSPECT
+        )
         return self.on_patch(quality, Pixel.OUTSIDE)
 
-    def _planes(self, names: Iterable[str]) -> np.ndarray:
+    def in_planes(self, names: Iterable[str]) -> np.ndarray:
+        """Mark the pixels that are set in any of some mask planes, named in either spelling."""
         own = {ALIASES.get(name, name): name for name in self.planes}
         wanted = {ALIASES.get(name, name) for name in names}
         if unknown := sorted(wanted - own.keys() - KNOWN_PLANES):

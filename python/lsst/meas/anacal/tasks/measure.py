@@ -23,8 +23,10 @@ from ..modes.columns import column, make_table
 from ..modes.parallel import fork_map
 from ..modes.run import measure_bands
 from ..modes.status import CellStatus
+from ..sky.placement import check_tract_wcs
+from ..sky.star_circles import star_circles
 from .measure_config import AnacalMeasureConfig
-from .patch import Outline, Patch, star_circles
+from .patch import Outline, Patch
 from .reading import read_cell_coadd, with_own_butler
 
 
@@ -145,7 +147,9 @@ class AnacalMeasureTask(PipelineTask):
         # What comes from the Butler is this task's own, unlike a coadd that the caller holds.
         from_butler = isinstance(source, DeferredDatasetHandle)
         if from_butler and self.config.coadd_type == "CellCoadd":
-            source = read_cell_coadd(source, self.config.noise_window)
+            source = read_cell_coadd(
+                source, self.config.noise_window, mask_fractions=self.config.use_mask_fractions
+            )
         elif isinstance(source, DeferredDatasetHandle | InMemoryDatasetHandle):
             source = source.get()
         if self.config.coadd_type == "CellCoadd":
@@ -153,6 +157,9 @@ class AnacalMeasureTask(PipelineTask):
         else:
             adapter = from_exposure if self.config.coadd_type == "ExposureF" else from_multiple_cell_coadd
             coadd = adapter(source, sky_map[data_id["tract"]], data_id["patch"])
+        if sky_map is not None:
+            check_tract_wcs(coadd.wcs, coadd.layout.outer, sky_map[data_id["tract"]])
+        coadd.check_on_patch()
         patch = Patch(coadd.layout, coadd.wcs, self.config)
         return patch, patch.prepare(name, coadd, stars, overwrite=from_butler)
 

@@ -16,6 +16,7 @@ from ..modes import stars
 from ..modes.psf import PsfSet
 from ..modes.scale import choose_settings
 from ..modes.settings import Settings
+from .releases import RELEASES
 
 PATCH = ("skymap", "tract", "patch")
 TRACT = ("skymap", "tract")
@@ -164,7 +165,7 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
     )
     noise_window = RangeField(
         "Side, in pixels, of the middle of a large CellCoadd whose noise realization is read; other "
-        "cells follow the variance plane, rescaled. With 0 all of it is read.",
+        "cells follow the variance plane, rescaled. With 0, or with mask fractions, all of it is read.",
         dtype=int,
         default=600,
         min=0,
@@ -182,6 +183,19 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
     suspect_planes = ListField[str](
         "Mask planes, in either spelling, whose pixels are kept and count towards mfrac.",
         default=["INTERPOLATED", "COSMIC_RAY"],
+    )
+    use_mask_fractions = Field[bool](
+        "Take mfrac from a cell coadd's mask fractions, if it has them? If not, a pixel that is "
+        "INTERPOLATED or COSMIC_RAY counts as one of the visits of its cell.",
+        default=True,
+    )
+    visits = RangeField(
+        "The number of visits in a coadd that records neither them nor its mask fractions. With None it is 3 "
+        "if the mask sets CLIPPED, REJECTED or INEXACT_PSF anywhere, and otherwise 1.",
+        dtype=int,
+        default=None,
+        optional=True,
+        min=1,
     )
     max_mfrac = Field[float]("Flag objects with a larger masked fraction.", default=Settings.max_mfrac)
     stars = ConfigField[StarMaskConfig]("Bright-star masks.")
@@ -203,6 +217,28 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
         default=["objectId", "coord_ra", "coord_dec"],
         length=3,
     )
+
+    @property
+    def release(self) -> str | None:
+        """The data release that this config reads, with tract overlaps removed; `None` if it is none of them.
+
+        Setting it, as with ``-c anacalMeasure:release=dp2``, sets ``use_skymap``, ``coadd_type`` and
+        ``connections.coadds``, and ``connections.positions`` if that names a release's object table.
+        """
+        own = self.connections.coadds, self.coadd_type
+        found = [name for name, r in RELEASES.items() if (r.coadds, r.coadd_type) == own]
+        return found[0] if found and self.use_skymap else None
+
+    @release.setter
+    def release(self, name: str) -> None:
+        if name not in RELEASES:
+            raise InputError(f"There is no release {name!r}; choose from {', '.join(RELEASES)}.")
+        release = RELEASES[name]
+        self.use_skymap = True
+        self.coadd_type = release.coadd_type
+        self.connections.coadds = release.coadds
+        if self.connections.positions in {r.objects for r in RELEASES.values()}:
+            self.connections.positions = release.objects
 
     def settings(self, pixel_scale: float, psfs: Iterable[PsfSet | np.ndarray] = ()) -> Settings:
         """Give the settings of the measurement, for pixels of ``pixel_scale`` arcsec.

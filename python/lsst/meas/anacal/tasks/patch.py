@@ -1,27 +1,26 @@
-"""Preparing the bands of one patch, and placing its catalog on the sky."""
+"""Applying the config of the measurement to the bands of one patch."""
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..coadds.masks import ASSUMED_VISITS, Masking, assess_masks
 from ..coadds.record import Coadd, Layout
 from ..errors import AnacalWarning, InputError
 from ..modes.band import Band, prepare_band
 from ..modes.catalog import ModeCatalog
-from ..modes.columns import column
 from ..modes.grid import Grid
-from ..modes.stars import star_radius
-from ..results.tables import OVERLAPS_DOC
-from ..sky.frame import JACOBIAN_COLUMNS, Frame
+from ..sky.frame import Frame
 from ..sky.geometry import Wcs
-from .measure_config import AnacalMeasureConfig, StarMaskConfig
+from ..sky.placement import check_coordinates, place_catalog
+from ..sky.star_circles import star_circles
+from .measure_config import AnacalMeasureConfig
 
-# An id packs the tract, y and x, which makes it the same however the tract is cut into patches.
-_COORDINATE_BITS = 21
+__all__ = ["Outline", "Patch", "star_circles"]
 
 
 class Outline(NamedTuple):
@@ -39,15 +38,15 @@ class Outline(NamedTuple):
 
 
 class Patch:
-    """The geometry of a patch. Its grid is in the pixels of the patch's own arrays."""
+    """The geometry of a patch. Its grid is in the pixels of the patch's own arrays.
+
+    ``settings`` is provisional if the config gives no ``sigma_h``, which then waits for every band's PSF.
+    """
 
     def __init__(self, layout: Layout, wcs: Wcs, config: AnacalMeasureConfig) -> None:
         self.wcs, self.config = wcs, config
         self.origin = np.array([layout.outer.x_start, layout.outer.y_start])
-        if np.abs(layout.outer).max() >= 2 ** (_COORDINATE_BITS - 1):
-            raise InputError(
-                f"The patch {layout.outer} lies past the limit of {2 ** (_COORDINATE_BITS - 1)} pixels."
-            )
+        check_coordinates(layout.outer)
         x, y = np.meshgrid(layout.x_edges, layout.y_edges)
         ra, dec, jacobian = wcs.linearize(x.ravel(), y.ravel())
         self.outline = Outline(layout, np.array([ra, dec]))
@@ -84,20 +83,38 @@ class Patch:
         if stars is not None:
             stars = np.c_[self.to_pixels(stars[:, 0], stars[:, 1]), stars[:, 2] / self.settings.pixel_scale]
             stars = stars[np.isfinite(stars).all(axis=1)]
-        return prepare_band(
+        masking = self._assess_masks(name, coadd)
+        band = prepare_band(
             name,
             coadd.on_patch(coadd.image),
             coadd.psf.reshape(-1, *coadd.psf.shape[2:]),
             coadd.on_patch(coadd.variance),
             self.grid,
             self.config.settings(self.settings.pixel_scale, [coadd.psf]),
-            quality=coadd.quality(bad=self.config.bad_planes, suspect=self.config.suspect_planes),
+            quality=masking.quality,
             stars=stars,
             noise_image=None if noise is None else coadd.on_patch(noise),
             blank_noise=noise is None and source != "variance",
             require_noise=source != "auto",
             overwrite=overwrite,
         )
+        return dataclasses.replace(band, mask_fraction=masking.fraction)
+
+    def _assess_masks(self, name: str, coadd: Coadd) -> Masking:
+        config = self.config
+        if not config.use_mask_fractions:
+            coadd = dataclasses.replace(coadd, mask_fraction=None)
+        masking = assess_masks(
+            coadd, bad=config.bad_planes, suspect=config.suspect_planes, visits=config.visits
+        )
+        if masking.visits_assumed:
+            warnings.warn(
+                f"Band {name}: the mask is a coadd's, but its visits are not recorded, so {ASSUMED_VISITS} "
+                "are assumed. If there were more, set anacalMeasure's config field visits to flag less area.",
+                AnacalWarning,
+                stacklevel=3,
+            )
+        return masking
 
     def to_pixels(self, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
         """Give rows of x and y in the patch's arrays; NaN far from the tract."""
@@ -105,61 +122,6 @@ class Patch:
 
     def place(self, catalog: ModeCatalog, tract: int, sky_map: Any, ids: np.ndarray | None) -> ModeCatalog:
         """Move a catalog to tract pixels, add its sky geometry and ids, and drop what other tracts own."""
-        modes, noise = catalog.modes, catalog.noise
-        for axis, origin in zip("xy", self.origin.tolist(), strict=True):
-            modes[axis] += origin
-            noise[f"{axis}_start"] += origin
-            noise[f"{axis}_stop"] += origin
-            modes[axis].description = f"{modes[axis].description}, in tract pixels"
-        if ids is None:
-            x, y = (np.asarray(modes[axis], np.int64) + 2 ** (_COORDINATE_BITS - 1) for axis in "xy")
-            ids = (tract << 2 * _COORDINATE_BITS) + (y << _COORDINATE_BITS) + x
-        ra, dec, jacobian = self.wcs.linearize(modes["x"], modes["y"])
-        added = [
-            column("id", ids, "", "Unique in the skymap; when forced, the id of the given position"),
-            column("ra", ra, "deg", "ICRS right ascension"),
-            column("dec", dec, "deg", "ICRS declination"),
-        ]
-        modes.add_columns(added, [0, 2, 2], copy=False)
-        for name, values in zip(JACOBIAN_COLUMNS, jacobian.reshape(-1, 4).T, strict=True):
-            modes.add_column(
-                column(name, values.astype(np.float32), "arcsec / pix", "Element of the WCS's Jacobian")
-            )
-        noise.add_column(
-            column("tract_overlaps_removed", [sky_map is not None] * len(noise), "", OVERLAPS_DOC)
+        return place_catalog(
+            catalog, patch=self.outline.layout.outer, wcs=self.wcs, tract=tract, sky_map=sky_map, ids=ids
         )
-        if sky_map is None:
-            return catalog
-
-        def in_tract(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
-            return sky_map.findTractIdArray(ra, dec, degrees=True) == tract if len(ra) else np.zeros(0, bool)
-
-        # An 8 x 8 sample of each cell gives the share of its area that stays.
-        x, y = (
-            np.array(noise[f"{a}_start"])[:, None]
-            + np.outer(noise[f"{a}_stop"] - noise[f"{a}_start"], t.ravel())
-            - 0.5
-            for a, t in zip("xy", np.meshgrid(*[(np.arange(8) + 0.5) / 8] * 2), strict=True)
-        )
-        noise["area"] *= in_tract(*self.wcs.to_sky(x.ravel(), y.ravel())).reshape(x.shape).mean(axis=1)
-        return ModeCatalog(modes[in_tract(ra, dec)], noise)
-
-
-def star_circles(catalogs: Sequence[Any], config: StarMaskConfig) -> np.ndarray:
-    """Give rows of RA, Dec and radius in arcsec for the stars to mask."""
-    if not catalogs:
-        raise InputError("Star masking is enabled, but there is no star catalog.")
-    names = ("coord_ra", "coord_dec") if config.format == "refcat" else ("ra", "dec")
-    parts = []
-    for catalog in catalogs:
-        known = catalog.schema.getNames() if config.format == "refcat" else catalog.colnames
-        if missing := [name for name in (*names, config.flux_column) if name not in known]:
-            raise InputError(f"The star catalog has no columns {missing}; see stars.flux_column.")
-        parts.append([np.ma.filled(catalog[name], np.nan) for name in (*names, config.flux_column)])
-    ra, dec, flux = np.concatenate(parts, axis=1, dtype=float)
-    if config.format == "refcat":
-        ra, dec = np.degrees([ra, dec])
-    bright = flux > 10 ** (0.4 * (31.4 - config.max_magnitude))
-    return np.c_[
-        ra[bright], dec[bright], star_radius(31.4 - 2.5 * np.log10(flux[bright]), config.radius, config.slope)
-    ]
