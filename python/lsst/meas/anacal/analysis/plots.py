@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Table
 from astropy.visualization import make_lupton_rgb
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
@@ -14,6 +15,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from ..modes.status import CellStatus, Flag
 from .null_tests import LABELS
 from .sources import Sources
+from .strips import strip_shears
 
 
 def plot_field(images: Sequence[np.ndarray], objects: Table, side: int = 450) -> Figure:
@@ -28,21 +30,58 @@ def plot_field(images: Sequence[np.ndarray], objects: Table, side: int = 450) ->
     axes = figure.subplots()
     extent = (x0 - 0.5, x0 + red.shape[1] - 0.5, y0 - 0.5, y0 + red.shape[0] - 0.5)
     axes.imshow(make_lupton_rgb(red, green, blue, stretch=45, Q=8), origin="lower", extent=extent)
-    rows = objects[objects["exact_weight"] > 0]
-    peaks = Sources(
-        rows["ra"], rows["dec"], np.c_[rows["x"], rows["y"], np.ones(len(rows))] * np.c_[rows["exact_weight"]]
-    )
-    x, y, weight = peaks.merged().terms.T
-    axes.scatter(
-        x / weight,
-        y / weight,
-        s=220,
-        facecolors="none",
-        edgecolors=[(0, 1, 1, w) for w in weight.clip(0, 1)],
-        lw=0.7,
-    )
+    _circle_peaks(axes, objects, size=220)
     axes.set(xlim=extent[:2], ylim=extent[2:], xlabel="x (tract pixels)", ylabel="y (tract pixels)")
     axes.set_title("Detections, fainter for less weight")
+    return figure
+
+
+def plot_detections(image: np.ndarray, objects: Table, *, x: int = 0, y: int = 0, side: int = 450) -> Figure:
+    """Show an image whose first pixel is (x, y), and its middle, with the exact estimator's peaks."""
+    figure = Figure(figsize=(13, 6.8), layout="constrained")
+    ny, nx = image.shape
+    finite = image[np.isfinite(image) & (image != 0)]
+    low, sky, top = np.percentile(finite, [16, 50, 99]) if finite.size else (0, 0, 0)
+    # A noiseless image is stretched by its sources instead.
+    stretched = np.arcsinh((image - sky) / (max(sky - low, top / 100) or 1))
+    extent = (x - 0.5, x + nx - 0.5, y - 0.5, y + ny - 0.5)
+    whole, middle = figure.subplots(1, 2)
+    flagged = objects[objects["flags"] != 0]
+    for axes, width, height in ((whole, nx, ny), (middle, min(side, nx), min(side, ny))):
+        axes.imshow(stretched, origin="lower", extent=extent, cmap="gray", vmin=-1.5, vmax=5)
+        size = min(220, 220 * (side / max(width, height)) ** 1.8)
+        _circle_peaks(axes, objects[objects["flags"] == 0], size=size)
+        axes.scatter(flagged["x"], flagged["y"], s=size / 6, c="red", marker="x", lw=0.5)
+        left, bottom = extent[0] + (nx - width) // 2, extent[2] + (ny - height) // 2
+        axes.set(xlim=(left, left + width), ylim=(bottom, bottom + height), xlabel="x (tract pixels)")
+    whole.set(ylabel="y (tract pixels)", title="Detections: fainter for less weight, red if flagged")
+    middle.set_title("The middle")
+    return figure
+
+
+def _circle_peaks(axes: Axes, objects: Table, size: float) -> None:
+    rows = objects[objects["exact_weight"] > 0]
+    if not len(rows):
+        return
+    moments = np.c_[rows["x"], rows["y"], np.ones(len(rows))] * np.c_[rows["exact_weight"]]
+    x, y, weight = Sources(rows["ra"], rows["dec"], moments).merged().terms.T
+    colours = [(0, 1, 1, w) for w in weight.clip(0, 1)]
+    axes.scatter(x / weight, y / weight, s=size, facecolors="none", edgecolors=colours, lw=0.7)
+
+
+def plot_strips(objects: Table) -> Figure:
+    """Show the exact estimator's mean shear in strips of x and of y."""
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, axis in zip(panels, "xy", strict=True):
+        rows = strip_shears(objects, axis)
+        for name, marker in (("g1", "o"), ("g2", "s")):
+            axes.errorbar(rows["middle"], rows[name], rows[f"{name}_err"], fmt=marker, capsize=3, label=name)
+        axes.axhline(0, color="grey", lw=0.8)
+        axes.set_xlabel(f"{axis} (tract pixels)")
+    panels[0].set_ylabel("mean shear")
+    panels[0].legend()
+    figure.suptitle("Shear in strips: seams and bad columns stand out")
     return figure
 
 

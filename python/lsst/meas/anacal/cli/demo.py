@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from . import pipetask
-from .repository import describe
+from .show import describe
 
 SHEAR = 0.05 - 0.03j
 _MARKER = ".meas-anacal-demo"

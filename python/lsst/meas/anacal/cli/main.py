@@ -9,8 +9,11 @@ import click
 
 from ..errors import AnacalError
 from .demo import demo
+from .ingest import ingest
 from .optimize import optimize
-from .repository import ingest, path, show
+from .path import path
+from .run import run
+from .show import show
 from .validate import figures, validate
 
 
@@ -20,11 +23,13 @@ class _Group(click.Group):
             return super().invoke(ctx)
         except (AnacalError, OSError) as error:
             raise click.ClickException(str(error)) from error
+        except MemoryError as error:
+            raise click.ClickException(f"There is not enough memory. {error}") from error
 
 
 @click.group(
     cls=_Group,
-    commands=[demo, ingest, show, path, validate, optimize, figures],
+    commands=[demo, run, ingest, show, path, validate, optimize, figures],
     context_settings={"show_default": True},
 )
 def main() -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -14,6 +16,8 @@ import click
 PACKAGE = Path(__file__).resolve().parents[1]
 PIPELINE = "resource://lsst.meas.anacal/pipelines/anacal.yaml"
 OUTPUT_COLLECTION = "anacal"
+# The level and the text of a warning or an error in the log of pipetask, but for its note on EUPS versions.
+_TROUBLE = re.compile(r"^(?!lsst\.utils\.packages)[\w.]+ (WARNING|ERROR): (.*)", re.MULTILINE)
 
 
 def pipetask_command(repository: Path, collection: str, *options: str) -> list[str]:
@@ -22,13 +26,27 @@ def pipetask_command(repository: Path, collection: str, *options: str) -> list[s
     return ["pipetask", "run", *places, "-p", PIPELINE, "--register-dataset-types", *options]
 
 
-def run(command: list[str]) -> None:
-    """Show a command and run it, looking for the program beside this Python first."""
-    click.echo(f"$ {shlex.join(command)}")
+def shown(command: list[str]) -> str:
+    """Write a command for a shell, with double quotes round words that hold only single ones."""
+    simple = re.compile(r"[^\"$`\\!]*'[^\"$`\\!]*")
+    return " ".join(f'"{word}"' if simple.fullmatch(word) else shlex.quote(word) for word in command)
+
+
+def run(command: list[str], log: Path | None = None) -> None:
+    """Show a command and run it, looking for the program beside this Python first.
+
+    With ``log``, its output goes to that file, and only the warnings and errors are shown.
+    """
+    click.echo(f"$ {shown(command)}")
     program = shutil.which(
         command[0], path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
     )
     if program is None:
         raise click.ClickException(f"{command[0]} is not installed; it comes with lsst-ctrl-mpexec.")
-    if status := subprocess.run([program, *command[1:]], check=False).returncode:
-        raise click.ClickException(f"{command[0]} failed with status {status}; its log is above.")
+    with log.open("w") if log else contextlib.nullcontext() as stream:
+        status = subprocess.run([program, *command[1:]], stdout=stream, stderr=stream, check=False).returncode
+    for line in dict.fromkeys(_TROUBLE.findall(log.read_text()) if log else ()):
+        click.echo(": ".join(line), err=True)
+    if status:
+        where = f"in {log}" if log else "above"
+        raise click.ClickException(f"{command[0]} failed with status {status}; its log is {where}.")

@@ -1,196 +1,267 @@
-"""Reading a user's FITS image, or cube of bands, and its PSF."""
+"""Reading a user's FITS images with all that goes with them.
+
+What is understood is logged at the level INFO, and what is assumed or left out as a warning.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import logging
-import warnings
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import astropy.units as u
 import numpy as np
-from astropy.io import fits
-from astropy.wcs import WCS, FITSFixedWarning
+from astropy.wcs import WCS
 
 from ..coadds.mosaic import Mosaic, tangent_wcs
-from ..coadds.record import ALIASES
-from ..errors import InputError, PsfError
-from ..modes.band import check_sizes
-from ..modes.psf import PsfSet
-from ..modes.status import CellStatus
+from ..errors import InputError
+from . import psfs
+from .background import remove_sky
+from .chips import Chip, find_chips
+from .files import FitsFile, number
+from .masks import read_masks, usable
+from .names import Role
+from .noise import POWERS, read_noise
+from .photometry import calibrate
+from .planes import Plane, Target, list_planes, match, planes_for
+from .psf_models import read_model
+from .stamps import Centred, read_stamp
+from .stars import fit_stars
 
 _LOG = logging.getLogger(__name__)
-_AB_ZERO_POINT_OF_NJY = 31.4
+# Words that stand in place of a file.
+STARS, NONE = "stars", "none"
+# Past this range, in nJy, the noise of an image with no stated unit would strain single precision.
+_NOISE_RANGE = (1e-6, 1e8)
+
+type Addresses = str | Path | Sequence[str | Path] | None
+
+
+class Parts(NamedTuple):
+    """The planes that go with one image. With no ``psf``, it is fitted to stars or is afw's."""
+
+    noise: Mapping[Role, Plane]
+    masks: Sequence[Plane]
+    psf: Plane | None
+
+
+class Contents(NamedTuple):
+    """The height and width of each chip, and an iterator that reads the bands of one chip at a time."""
+
+    shapes: list[tuple[int, int]]
+    chips: Iterator[dict[str, Mosaic]]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FitsSource:
     """The files that hold an image, and what their headers may not say.
 
+    Each file may be named as ``file.fits[EXT]``, and there may be a list of them, one for each band or chip.
+
     Attributes
     ----------
-    image : `~pathlib.Path`
-        An image or cube, in the extension IMAGE or SCI or else the first with pixels. Extensions VARIANCE
-        and MASK are read too, and so are afw's ``FixedKernel`` PSF and constant ``PhotoCalib``.
-    psf, variance, mask : `~pathlib.Path`, optional
-        Files that replace those parts. Each holds one plane for all bands, or one for each.
+    image : `~pathlib.Path` or `str`
+        Images or cubes, with any variance, rms, weight, mask and PSF extensions.
+    psf, variance, rms, weight, mask : `~pathlib.Path` or `str`, optional
+        Files that replace those extensions. ``psf="stars"`` fits the PSF with Piff, and ``"none"`` for any
+        of the others leaves such extensions out.
     zero_point : `float`, optional
         AB magnitude of one count.
     pixel_scale : `float`, optional
         Side of a pixel in arcsec, for a file with no celestial WCS.
+    bad_bits : `int`, optional
+        The bits of the mask that are bad.
+    exclude : `~collections.abc.Sequence`
+        Boxes to mask, each as its first and last column and its first and last row, counted from 0.
+    sky : `str`
+        Whether to ``"subtract"`` the sky or ``"keep"`` it; ``"auto"`` subtracts one that is plain to see.
+    psf_pixel_scale : `float`, optional
+        Side of a pixel of the PSF stamps, in arcsec.
+    psf_pixel : `str`
+        The pixel that the stamps are integrated over: the ``"image"``'s, their ``"own"``, or ``"none"``.
+    psf_origin : `tuple` [`float`, `float`]
+        For a cutout, the columns and rows before it in the image that a PSFEx or Piff model describes.
     """
 
-    image: Path
-    psf: Path | None = None
-    variance: Path | None = None
-    mask: Path | None = None
+    image: Addresses
+    psf: Addresses = None
+    variance: Addresses = None
+    rms: Addresses = None
+    weight: Addresses = None
+    mask: Addresses = None
     zero_point: float | None = None
     pixel_scale: float | None = None
+    bad_bits: int | None = None
+    exclude: Sequence[tuple[int, int, int, int]] = ()
+    sky: str = "auto"
+    psf_pixel_scale: float | None = None
+    psf_pixel: str = "image"
+    psf_origin: tuple[float, float] = (0, 0)
 
-    def read(self, bands: Sequence[str]) -> dict[str, Mosaic]:
-        """Read the image's planes, which ``bands`` names in order."""
-        with _open(self.image) as hdus:
-            main = _first_image(hdus, self.image, "IMAGE", "SCI")
-            check_sizes(main.shape, (1, 1))
-            cube = np.asarray(main.data, np.float32).reshape(-1, *main.shape[-2:])
-            if len(cube) != len(bands) or len(set(bands)) != len(bands):
-                raise InputError(
-                    f"{self.image} holds {len(cube)} planes, so it needs as many distinct bands, not "
-                    f"{list(bands)}."
-                )
-            wcs, scale = self._wcs(main, hdus), self._njy_per_count(main.header, hdus)
-            variance = _part(self.variance, hdus, "VARIANCE", len(cube))
-            mask = _part(self.mask, hdus, "MASK", len(cube))
-            psf = _part(self.psf, hdus, "PSF", len(cube))
-            stamps = psf[0] if psf is not None else [self._afw_psf(hdus)] * len(cube)
-        mosaics = {}
-        for i, band in enumerate(bands):
-            image = cube[i] * np.float32(scale)
-            mosaics[band] = Mosaic(
-                image=image,
-                variance=_estimate_variance(image, band)
-                if variance is None
-                else variance[0][i] * np.float32(scale**2),
-                psf=_checked_psf(stamps[i], band),
-                wcs=wcs,
-                masks={} if mask is None else _mask_planes(mask[0][i], mask[1]),
+    def read(self, bands: Sequence[str] | None = None) -> dict[str, Mosaic]:
+        """Read the bands of an image of one chip. ``bands`` picks them by name, or names them in order."""
+        with self.open(bands) as contents:
+            if len(contents.shapes) > 1:
+                raise InputError(f"{self.image} holds {len(contents.shapes)} chips; name one, or use open.")
+            return next(contents.chips)
+
+    @contextlib.contextmanager
+    def open(self, bands: Sequence[str] | None = None) -> Iterator[Contents]:
+        """Open the files and pair their planes. Pixels are read only as the chips are asked for."""
+        with contextlib.ExitStack() as stack:
+            opened: list[FitsFile] = []
+
+            def files(addresses: Addresses) -> list[FitsFile]:
+                named = [a for a in _listed(addresses) if a not in (STARS, NONE) or addresses is self.image]
+                opened.extend(new := [stack.enter_context(contextlib.closing(FitsFile(a))) for a in named])
+                return new
+
+            chips = find_chips(files(self.image), bands)
+            given = {
+                role: [plane for file in files(addresses) for plane in _candidates(role, file)]
+                for role in (*POWERS, Role.MASK, Role.PSF)
+                if (addresses := _listed(getattr(self, role)))
+            }
+            if Role.PSF in given and bool(given[Role.PSF]) == (STARS in _listed(self.psf)):
+                raise InputError(f"The PSF must be either files or the word {STARS!r}.")
+            parts = [[_find_parts(target, given) for target in chip.targets] for chip in chips]
+            yield Contents([chip.shape for chip in chips], map(self._read_chip, chips, parts))
+            _report_unused(opened)
+
+    def _read_chip(self, chip: Chip, parts: Sequence[Parts]) -> dict[str, Mosaic]:
+        wcs, pixel_scale = self._wcs(chip)
+        mosaics, stamps = {}, {}
+        for target, own in zip(chip.targets, parts, strict=True):
+            mosaics[target.band], stamps[target.band] = self._read_band(target, own, wcs, pixel_scale)
+        psfs.check_bands(stamps)
+        if len(parts) > 1 and STARS not in _listed(self.psf) and len({own.psf for own in parts}) == 1:
+            _LOG.warning(
+                "One PSF serves the bands %s, which is right only if they were matched.", ", ".join(stamps)
             )
         return mosaics
 
-    def _wcs(self, main: Any, hdus: fits.HDUList) -> WCS:
-        with warnings.catch_warnings():
-            # These only report dates and units that astropy has put in standard form.
-            warnings.simplefilter("ignore", FITSFixedWarning)
-            wcs = WCS(main.header, hdus, naxis=2)
-        if wcs.has_celestial:
-            if self.pixel_scale is not None:
+    def _wcs(self, chip: Chip) -> tuple[WCS, float]:
+        """Give the WCS to store, and the pixel scale."""
+        first, (height, width) = chip.targets[0].plane, chip.shape
+        name = first.file.name(first.index)
+        if (astrometry := chip.astrometry) is not None:
+            scale = astrometry.pixel_scale
+            if self.pixel_scale is not None and not math.isclose(self.pixel_scale, scale, rel_tol=0.01):
                 raise InputError(
-                    f"{self.image} has a WCS, which a pixel scale would contradict; leave it out."
+                    f"{name} has a WCS, with pixels of {scale:.4g} arcsec, which --pixel-scale contradicts; "
+                    "leave it out."
                 )
-            return wcs
-        if self.pixel_scale is None or not self.pixel_scale > 0:
-            raise InputError(
-                f"{self.image} has no celestial WCS, so it needs a positive pixel scale (--pixel-scale)."
+            _LOG.info(
+                "%s: %d x %d pixels of %.4g arcsec; %s.", name, width, height, scale, astrometry.description
             )
+            return astrometry.to_icrs(name), scale
+        if self.pixel_scale is None or not 1e-3 <= self.pixel_scale <= 100:
+            raise InputError(
+                f"{name} has no celestial WCS, so it needs --pixel-scale, from 0.001 to 100 arcsec."
+            )
+        _LOG.info("%s: %d x %d pixels of %.4g arcsec.", name, width, height, self.pixel_scale)
+        _LOG.warning("%s has no WCS: it is placed at RA = 180, Dec = 0 with +x West and +y North.", name)
+        return tangent_wcs(180, 0, x=width / 2, y=height / 2, scale=self.pixel_scale), self.pixel_scale
+
+    def _read_band(
+        self, target: Target, parts: Parts, wcs: WCS, pixel_scale: float
+    ) -> tuple[Mosaic, Centred]:
+        science, band = target.plane, target.band
+        _LOG.info("Band %s: %s.", band, science)
+        image = science.read().astype(float)
+        noise = read_noise(image, science, parts.noise, band)
+        masks = read_masks(image, science, parts.masks, noise, bad_bits=self.bad_bits, exclude=self.exclude)
+        good = usable(masks, image.shape)
+        image = remove_sky(image, good, noise.scatter, self.sky, band)
+        njy = self._njy_per_count(science, pixel_scale, noise.scatter)
+
+        if STARS in _listed(self.psf):
+            model = fit_stars(image, noise.variance, good, band)
+            stamps, description = psfs.draw_cells(model, science.shape, (0, 0)), model.description
+        else:
+            stamps, description = self._read_psf(parts.psf, target, pixel_scale)
+        psf = psfs.finish(stamps, description, band, pixel_scale)
+        with np.errstate(over="ignore"):
+            mosaic = Mosaic(
+                image=(image * njy).astype(np.float32),
+                variance=np.float32(noise.variance * njy**2),  # type: ignore[arg-type]
+                psf=psf.stamps,
+                wcs=wcs,
+                masks=masks,
+                noise=None if noise.realization is None else (noise.realization * njy).astype(np.float32),
+            )
+        return mosaic, psf
+
+    def _njy_per_count(self, science: Plane, pixel_scale: float, scatter: float) -> float:
+        njy, source = calibrate(science, pixel_scale, self.zero_point)
+        if source:
+            _LOG.info("  Flux: one count is %.5g nJy, by %s.", njy, source)
+            return njy
+        if scatter and not _NOISE_RANGE[0] < scatter < _NOISE_RANGE[1]:
+            njy = 10.0 ** -math.floor(math.log10(scatter))
+        unit = f" (BUNIT is {science.cards['BUNIT']!r})" if science.cards.get("BUNIT") else ""
         _LOG.warning(
-            "%s has no WCS: it is placed at RA = 180, Dec = 0 with +x West and +y North.", self.image
+            "%s states no flux unit%s and no --zero-point was given, so one count is taken as %g nJy. "
+            "Fluxes, magnitudes and the estimator 'original' depend on that; the other estimators do not.",
+            *(science, unit, njy),
         )
-        return tangent_wcs(180, 0, x=main.shape[-1] / 2, y=main.shape[-2] / 2, scale=self.pixel_scale)
+        return njy
 
-    def _njy_per_count(self, header: fits.Header, hdus: fits.HDUList) -> float:
-        if self.zero_point is not None:
-            return 10 ** (0.4 * (_AB_ZERO_POINT_OF_NJY - self.zero_point))
-        if "PhotoCalib" in hdus:
-            return float(hdus["PhotoCalib"].data["calibrationMean"][0])
-        unit = u.Unit(header.get("BUNIT", ""), parse_strict="silent")
-        if unit.is_equivalent(u.nJy):
-            return float(unit.to(u.nJy))
-        _LOG.warning(
-            "%s states no flux unit and no --zero-point was given, so its pixels are taken as nJy. Fluxes, "
-            "magnitudes and the estimator 'original' depend on that; the other estimators do not.",
-            self.image,
-        )
-        return 1.0
-
-    def _afw_psf(self, hdus: fits.HDUList) -> np.ndarray:
-        # A coadd's PSF model holds fixed kernels of its inputs too, which are not the PSF.
-        if (
-            not ("KernelPsf" in hdus and "FixedKernel" in hdus and len(hdus["FixedKernel"].data) == 1)
-            or "CoaddPsf" in hdus
-        ):
-            raise PsfError(f"{self.image} holds no PSF that can be read without afw; give one with --psf.")
-        kernel = hdus["FixedKernel"].data[0]
-        return np.array(kernel["image"], float).reshape(kernel["dimensions_y"], kernel["dimensions_x"])
+    def _read_psf(self, plane: Plane | None, target: Target, pixel_scale: float) -> tuple[np.ndarray, str]:
+        """Give one stamp or a grid of them, and where they came from."""
+        science = target.plane
+        if plane is None:
+            return psfs.afw_stamp(science), "afw's FixedKernel"
+        if plane.hdu.is_image:
+            stamp = read_stamp(plane, science, pixel_scale, scale=self.psf_pixel_scale, pixel=self.psf_pixel)
+            return stamp, str(plane)
+        if self.psf_pixel_scale is not None or self.psf_pixel != "image":
+            raise InputError(f"{plane} is a model, which knows its own pixels; leave out their options.")
+        model = read_model(plane, target, self.psf_origin)
+        cut = [-(number(science.cards, key) or 0) for key in ("LTV1", "LTV2")]
+        if max(map(abs, cut)) > 10 and not any(self.psf_origin):
+            _LOG.warning(
+                "%s was cut from a larger image, by LTV1 and LTV2. If the PSF was fitted to that one, give "
+                "--psf-origin %g %g.",
+                *(science, *cut),
+            )
+        return psfs.draw_cells(model, science.shape, self.psf_origin), model.description
 
 
-def _open(path: Path) -> fits.HDUList:
-    try:
-        return fits.open(path, memmap=False)
-    except OSError as error:
-        raise InputError(f"Cannot read {path} as FITS: {error}") from error
+def _listed(addresses: Addresses) -> list[str | Path]:
+    return [addresses] if isinstance(addresses, str | Path) else list(addresses or ())
 
 
-def _first_image(hdus: fits.HDUList, path: Path, *names: str) -> Any:
-    for hdu in (*(hdus[name] for name in names if name in hdus), *hdus):
-        if hdu.is_image and len(hdu.shape) in (2, 3):
-            return hdu
-    raise InputError(f"{path} holds no 2-d image or 3-d cube.")
+def _candidates(role: Role, file: FitsFile) -> list[Plane]:
+    return psfs.psf_candidates(file) if role == Role.PSF else planes_for(role, file)
 
 
-def _part(
-    path: Path | None, hdus: fits.HDUList, name: str, count: int
-) -> tuple[np.ndarray, fits.Header] | None:
-    """Read a plane for each band, and their header, from a file of their own or else from an extension."""
-    if path is not None:
-        with _open(path) as own:
-            hdu = _first_image(own, path, name)
-            data = np.array(hdu.data)
-    elif name in hdus:
-        hdu, data = hdus[name], np.array(hdus[name].data)
-    else:
-        return None
-    if data.ndim == 3 and len(data) not in (1, count):
-        raise InputError(f"The {name} cube has shape {data.shape}, but the image has {count} bands.")
-    return np.broadcast_to(data, (count, *data.shape[-2:])), hdu.header
+def _find_parts(target: Target, given: Mapping[Role, list[Plane]]) -> Parts:
+    """Pair an image with the planes that were given, or else with those of its own file."""
+    own = [plane for plane in list_planes(target.plane.file) if plane.index != target.plane.index]
+
+    def find(role: Role, name: str | None = None) -> Plane | None:
+        planes = given.get(role, [p for p in own if p.role == role and name in (None, p.hdu.name)])
+        return match(planes, target, role, given=role in given) if planes else None
+
+    # A noise plane that was given replaces the file's own of every kind.
+    kinds = [role for role in POWERS if given.get(role)] or [*POWERS, Role.NOISE]
+    noise = {role: plane for role in kinds if (plane := find(role))}
+    masks = [find(Role.MASK)]
+    if Role.MASK not in given and target.in_file.total == 1:
+        masks = [
+            find(Role.MASK, name) for name in dict.fromkeys(p.hdu.name for p in own if p.role == Role.MASK)
+        ]
+    return Parts(noise, [mask for mask in masks if mask], find(Role.PSF))
 
 
-def _checked_psf(stamp: np.ndarray, band: str) -> np.ndarray:
-    check_sizes((1, 1), stamp.shape)
-    checked = PsfSet.from_stamps(stamp[None].astype(float), sigma=max(min(stamp.shape) / 10, 2.0))
-    status = CellStatus(checked.status[0])
-    if status != CellStatus.OK:
-        raise PsfError(
-            f"In band {band}, {(CellStatus.PSF_INVALID if status == CellStatus.NO_DATA else status).cause}."
-        )
-    return checked.stamps[0]
-
-
-def _mask_planes(mask: np.ndarray, header: fits.Header) -> dict[str, np.ndarray]:
-    bits = {key.removeprefix("MP_"): bit for key, bit in header.items() if key.startswith("MP_")}
-    if not bits:
-        _LOG.warning("The mask names no planes (MP_ keywords), so every non-zero pixel counts as BAD.")
-        return {"BAD": mask != 0}
-    return {
-        ALIASES.get(name, name): (mask.astype(np.int64) >> bit & 1).astype(bool) for name, bit in bits.items()
-    }
-
-
-def _estimate_variance(image: np.ndarray, band: str) -> float:
-    """Take the robust scatter of second differences, two pixels apart so that warping matters little."""
-    step = max(1, image.size // 4_000_000)
-    rows = np.where(image[::step] == 0, np.nan, image[::step])
-    curvature = rows[:, 4:] - 2 * rows[:, 2:-2] + rows[:, :-4]
-    curvature = np.abs(curvature[np.isfinite(curvature)])
-    variance = (1.4826 * float(np.median(curvature))) ** 2 / 6 if curvature.size else 0.0
-    if not variance > 0:
-        raise InputError(
-            f"Band {band} has no variance plane, and no noise in its pixels to estimate one from."
-        )
-    _LOG.warning(
-        "Band %s has no variance plane: the noise is estimated from its pixels as %.4g nJy.",
-        band,
-        variance**0.5,
-    )
-    return variance
+def _report_unused(files: Sequence[FitsFile]) -> None:
+    """Report on each file once, though several options may have named it."""
+    first: dict[Path, FitsFile] = {}
+    for file in files:
+        first.setdefault(file.path.resolve(), file).used |= file.used
+    for file in first.values():
+        file.report_unused()

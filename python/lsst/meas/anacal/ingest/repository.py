@@ -5,13 +5,14 @@ from __future__ import annotations
 import hashlib
 import itertools
 import math
-from collections.abc import Callable, Mapping
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from lsst.daf.butler import Butler, DatasetType
+from lsst.daf.butler import Butler, CollectionType, DatasetType
 from lsst.daf.butler.registry import ConflictingDefinitionError
 from lsst.images import YX, Box, Image, Mask, MaskPlane, MaskSchema, SkyProjection, TractFrame
 from lsst.images.cells import (
@@ -32,13 +33,37 @@ COLLECTION = "coadds"
 DATASET_TYPE = "deep_coadd"
 # The Butler knows a band only through some instrument's filter.
 _INSTRUMENT = "meas_anacal"
+CELL = 150
+MAX_TRACTS = 100_000
 
 
 def open_repository(root: Path) -> Butler:
     """Open a repository for writing, and create a SQLite one if there is none."""
+    if set(str(root.resolve())) & set("#?%"):
+        raise InputError(
+            f"The Butler reads # ? and % as parts of a URI, so {root.resolve()} cannot hold one."
+        )
     if not (root / "butler.yaml").exists():
-        Butler.makeRepo(root)
-    return Butler.from_config(root, writeable=True)
+        root.mkdir(parents=True, exist_ok=True)
+        # The Butler cannot create a repository with a dot in its name, though it can open one. So it is made
+        # aside and moved, with the file that marks it as a repository last.
+        with tempfile.TemporaryDirectory(dir=root) as aside:
+            Butler.makeRepo(aside)
+            for path in sorted(Path(aside).iterdir(), key=lambda path: path.name == "butler.yaml"):
+                if (root / path.name).exists():
+                    raise InputError(f"{root} holds {path.name} but no butler.yaml; choose another folder.")
+                path.rename(root / path.name)
+    return open_butler(root, writeable=True)
+
+
+def open_butler(address: str | Path, *, writeable: bool = False) -> Butler:
+    """Open a repository that exists, by its folder, URI or alias."""
+    try:
+        return Butler.from_config(address, writeable=writeable)
+    except Exception as error:
+        # The faults of YAML, of SQL and of the Butler itself have no common class.
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(f"Cannot open {address} as a Butler repository: {cause}") from error
 
 
 def put_tract(
@@ -48,7 +73,7 @@ def put_tract(
     skymap: str,
     tract: int = 0,
     collection: str = COLLECTION,
-    cell: int = 150,
+    cell: int = CELL,
     patch_cells: int = 20,
     tick: Callable[[], Any] = lambda: None,
 ) -> int:
@@ -56,78 +81,98 @@ def put_tract(
 
     Either every patch is stored or none is. Patches have ``patch_cells`` cells of ``cell`` pixels a side.
     """
-    first = next(iter(mosaics.values()))
-    whole = Box.from_shape(first.image.shape)
-    rows, columns = (math.ceil(n / (cell * patch_cells)) for n in whole.shape)
-    grid = Box.from_shape([math.ceil(n / cell) * cell for n in whole.shape])
-    patches = []
-    for number, (row, column) in enumerate(itertools.product(range(rows), range(columns))):
-        side = cell * patch_cells
-        square = Box.from_shape((side, side), start=(row * side, column * side))
-        cells = CellGrid(bbox=square.dilated_by(cell).intersection(grid), cell_shape=YX(cell, cell))
-        patches.append(
-            PatchDefinition(
-                id=number, index=YX(row, column), inner_bbox=square.intersection(whole), cells=cells
-            )
-        )
+    shape = next(iter(mosaics.values())).image.shape
+    place: dict[str, Any] = {"skymap": skymap, "first_tract": tract, "collection": collection}
+    return put_tracts(butler, [mosaics], [shape], **place, cell=cell, patch_cells=patch_cells, tick=tick)
 
+
+def put_tracts(
+    butler: Butler,
+    images: Iterable[Mapping[str, Mosaic]],
+    shapes: Sequence[tuple[int, ...]],
+    *,
+    skymap: str,
+    first_tract: int = 0,
+    collection: str = COLLECTION,
+    cell: int = CELL,
+    patch_cells: int = 20,
+    tick: Callable[[], Any] = lambda: None,
+) -> int:
+    """Store images of known ``shapes`` as consecutive tracts, all or none, as `put_tract` does one."""
+    if first_tract + len(shapes) > MAX_TRACTS:
+        raise InputError(f"Tracts are numbered below {MAX_TRACTS}; choose a lower --tract.")
+    rows, columns = (math.ceil(n / (cell * patch_cells)) for n in np.max(shapes, axis=0))
     registry = butler.registry
-    registry.registerDatasetType(
-        DatasetType(DATASET_TYPE, ("tract", "patch", "band"), "CellCoadd", universe=butler.dimensions)
-    )
-    butler.collections.register(collection)
-    place = {"skymap": skymap, "tract": tract}
-    records: list[tuple[str, dict[str, Any]]] = [("instrument", {"name": _INSTRUMENT})]
-    records += [
-        ("physical_filter", {"instrument": _INSTRUMENT, "name": band, "band": band}) for band in mosaics
-    ]
-    digest = hashlib.sha1(skymap.encode(), usedforsecurity=False).digest()
-    records += [
-        (
-            "skymap",
-            {
-                "name": skymap,
-                "hash": digest,
-                "tract_max": 100_000,
-                "patch_nx_max": columns,
-                "patch_ny_max": rows,
-            },
-        ),
-        ("tract", {"skymap": skymap, "id": tract, "region": _region(first, whole)}),
-    ]
-    records += [
-        (
-            "patch",
-            {
-                **place,
-                "id": p.id,
-                "cell_x": p.index.x,
-                "cell_y": p.index.y,
-                "region": _region(first, p.outer_bbox),
-            },
+    try:
+        registry.registerDatasetType(
+            DatasetType(DATASET_TYPE, ("tract", "patch", "band"), "CellCoadd", universe=butler.dimensions)
         )
-        for p in patches
-    ]
+    except ConflictingDefinitionError as error:
+        raise InputError(f"This repository has another kind of {DATASET_TYPE}; use a new one.") from error
+    butler.collections.register(collection)
+    if butler.collections.get_info(collection).type != CollectionType.RUN:
+        raise InputError(f"The collection {collection!r} is not a run; choose another --collection.")
+    digest = hashlib.sha1(skymap.encode(), usedforsecurity=False).digest()
+    limits = {"tract_max": MAX_TRACTS, "patch_nx_max": columns, "patch_ny_max": rows}
+    count, tract = 0, first_tract
     try:
         with butler.transaction():
-            for element, record in records:
-                registry.syncDimensionData(element, record)
-            for (band, mosaic), patch in itertools.product(mosaics.items(), patches):
-                coadd = make_cell_coadd(
-                    mosaic, patch, TractFrame(skymap=skymap, tract=tract, bbox=whole), band
-                )
-                butler.put(coadd, DATASET_TYPE, place, patch=patch.id, band=band, run=collection)
-                tick()
+            registry.syncDimensionData("instrument", {"name": _INSTRUMENT})
+            registry.syncDimensionData("skymap", {"name": skymap, "hash": digest, **limits})
+            for tract, mosaics in enumerate(images, first_tract):
+                whole = Box.from_shape(next(iter(mosaics.values())).image.shape)
+                patches = _patches(whole, cell, patch_cells, columns)
+                frame = TractFrame(skymap=skymap, tract=tract, bbox=whole)
+                _put_patches(butler, mosaics, patches, frame, collection, tick)
+                count += len(patches)
     except ConflictingDefinitionError as error:
         raise InputError(
             f"Tract {tract} of skymap {skymap!r} already holds this band, or the skymap was made for an "
             "image of another size or position. Nothing was stored; choose another --skymap or --tract."
         ) from error
-    return len(patches)
+    return count
+
+
+def _patches(whole: Box, cell: int, patch_cells: int, per_row: int) -> list[PatchDefinition]:
+    side = cell * patch_cells
+    grid = Box.from_shape([math.ceil(n / cell) * cell for n in whole.shape])
+    patches = []
+    for row, column in np.ndindex(*(math.ceil(n / side) for n in whole.shape)):
+        square = Box.from_shape((side, side), start=(row * side, column * side))
+        cells = CellGrid(bbox=square.dilated_by(cell).intersection(grid), cell_shape=YX(cell, cell))
+        inner = square.intersection(whole)
+        patches.append(
+            PatchDefinition(id=row * per_row + column, index=YX(row, column), inner_bbox=inner, cells=cells)
+        )
+    return patches
+
+
+def _put_patches(
+    butler: Butler,
+    mosaics: Mapping[str, Mosaic],
+    patches: Sequence[PatchDefinition],
+    frame: TractFrame,
+    collection: str,
+    tick: Callable[[], Any],
+) -> None:
+    first, sync = next(iter(mosaics.values())), butler.registry.syncDimensionData
+    place = {"skymap": frame.skymap, "tract": frame.tract}
+    for band in mosaics:
+        sync("physical_filter", {"instrument": _INSTRUMENT, "name": band, "band": band})
+    sync("tract", {"skymap": frame.skymap, "id": frame.tract, "region": _region(first, frame.bbox)})
+    for patch in patches:
+        index = {"id": patch.id, "cell_x": patch.index.x, "cell_y": patch.index.y}
+        sync("patch", {**place, **index, "region": _region(first, patch.outer_bbox)})
+    for (band, mosaic), patch in itertools.product(mosaics.items(), patches):
+        coadd = make_cell_coadd(mosaic, patch, frame, band)
+        butler.put(coadd, DATASET_TYPE, place, patch=patch.id, band=band, run=collection)
+        tick()
 
 
 def make_cell_coadd(mosaic: Mosaic, patch: PatchDefinition, frame: TractFrame, band: str) -> CellCoadd:
     """Cut one patch out of a mosaic."""
+    if not mosaic.wcs.wcs.ctype[0].startswith("RA"):
+        raise InputError(f"A coadd's axes must be RA and then Dec, not {list(mosaic.wcs.wcs.ctype)}.")
     box = patch.outer_bbox.intersection(frame.bbox)
     where = box.slice_within(frame.bbox)
 
