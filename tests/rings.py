@@ -6,11 +6,13 @@ from typing import NamedTuple
 import galsim
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from lsst.meas.anacal import estimate_shear, get_estimator, measure
 
 SCALE = 0.2
-SHEAR = 0.005
+# So small a shear keeps the cubic term of the steepest weights under 2e-4.
+SHEAR = 0.002
 ANGLES = (11, 56, 101, 146)
 
 
@@ -66,9 +68,9 @@ def noisy(stamp, snr, rng):
 
 
 def turned_and_coadded(stamp):
-    """Fade a 35-pixel stamp as the mean of 25-pixel models does, when they are turned by every angle."""
-    r = np.hypot(*np.indices(stamp.shape) - 17)
-    return stamp * np.maximum(1 - 4 / np.pi * np.arccos(12.5 / np.maximum(r, 12.5)), 0)
+    """Fade a 35-pixel stamp as a coadd does whose visits have 25-pixel models, turned by five angles."""
+    model = padded(np.ones((35, 35)))
+    return stamp * np.mean([scipy.ndimage.rotate(model, a, reshape=False) for a in (3, 17, 41, 66, 80)], 0)
 
 
 def ring_pair(psf, radius, flux, *, lattice=(34, 21), tile=72):

@@ -36,12 +36,22 @@ def test_cut_wings_do_not_bias_the_shear(kind, fwhms, radius):
     assert abs(spoiled.m - exact.m) > 3e-4 or abs(spoiled.c - exact.c) > 3e-5
 
 
-def test_psf_radius_replaces_wings_that_fade_too_early():
-    psf = seeing("Kolmogorov", 1.5)
-    pair, stamp = ring_pair(psf, 0.2, 1200), turned_and_coadded(stamp_of(psf))
-    assert abs(biases(pair, stamp)[0].m) > 2e-3
-    (mended,) = biases(pair, stamp, psf_radius=2.4)
+def test_wings_that_a_coadd_of_small_models_fades_are_replaced():
+    psf = seeing("von Karman", 1.3)
+    pair, stamp = ring_pair(psf, 0.2, 1200, lattice=(5, 3)), turned_and_coadded(stamp_of(psf))
+    assert abs(biases(pair, stamp, whole_psf=True)[0].m) > 2e-3
+    (mended,) = biases(pair, stamp)
     assert abs(mended.m) < 1e-3 and abs(mended.c) < 3e-5
+
+
+def test_psf_radius_cuts_a_neighbour_out_of_a_stamp():
+    psf = seeing("Kolmogorov", 1.0)
+    pair = ring_pair(psf, 0.3, 800, lattice=(5, 3))
+    stamp = stamp_of(psf, 61) + 0.2 * stamp_of(seeing("Gaussian", 1.0), 61, offset=(22, 0))
+    (mended,) = biases(pair, stamp, psf_radius=2.6)
+    assert abs(mended.m) < 1e-3 and abs(mended.c) < 3e-5
+    kept, cut = (PsfSet.from_stamps(stamp[None], 3.3, radius=r).stamps[0] for r in (None, 13))
+    assert cut[30, 52] < 1e-3 * kept[30, 52]
     with pytest.raises(InputError, match="excludes whole_psf"):
         measure(BLANK, stamp, 1.0, psf_radius=2.4, whole_psf=True)
 
@@ -56,6 +66,8 @@ def test_psf_radius_replaces_wings_that_fade_too_early():
         (galsim.Moffat(2.5, fwhm=1.2, trunc=2.5), 41),
         (galsim.Gaussian(fwhm=1.5).shear(g2=0.05), 35),
         (galsim.Gaussian(fwhm=0.8), 21),
+        (galsim.Gaussian(fwhm=0.9, flux=0.8) + galsim.Gaussian(fwhm=1.8, flux=0.2), 35),
+        (galsim.Airy(lam_over_diam=0.73, obscuration=0.4).shear(g1=0.055, g2=-0.054), 35),
         (galsim.Gaussian(fwhm=0.69).shear(g1=0.05, g2=-0.03), 61),
         (galsim.Gaussian(fwhm=1.33).shear(g1=0.02), 41),
     ],
@@ -139,7 +151,7 @@ def test_centres_that_disagree_between_bands_are_reported():
 
     with pytest.warns(AnacalWarning, match=r"'r' and 'i' disagree by 0\.9\d pixels"):
         measure(dict.fromkeys("ri", BLANK), stamps(-0.49, 0.49), 1.0)
-    assert not psf_cautions(stamps(0.45, 0.49))
+    assert not psf_cautions(stamps(0.46, 0.49))
 
 
 @pytest.mark.parametrize("fwhm, nx, ny", [(0.8, 64, 64), (0.6, 32, 32), (1.3, 34, 34), (1.3, 35, 36)])

@@ -78,7 +78,7 @@ def measure(
         Sigma, in arcsec, of the Gaussian that band fluxes are matched to. By default it is ``sigma_h``.
     whole_psf : `bool`
         The stamps are the whole PSF, as in a simulation that convolved with them, so use them as they are.
-        Otherwise wings that a stamp cuts off, or that its noise hides, are replaced by a fit.
+        Otherwise wings that a stamp cuts off or fades, or that its noise hides, are replaced by a fit.
     psf_radius : `float`, optional
         Distance, in arcsec, beyond which the stamps are not trusted, and the wings are fitted.
     min_snr, min_peak, peak_slack : `float`

@@ -11,12 +11,12 @@ from .psf import PsfSet, full_widths
 from .status import CellStatus
 from .wings import NOISELESS_SNR
 
-# Under this FWHM, in pixels, aliasing gives small galaxies an |m| of 1e-3 or more.
+# Under this FWHM, in pixels, aliasing biases small galaxies: m is -3e-4 here, and -3e-3 at 1.9.
 MIN_FWHM = 2.5
 # Under this signal-to-noise ratio, a stamp's noise moves m by more than 1e-3.
-MIN_SNR = 2000.0
-# Two bands that are out of register by this many pixels give small galaxies a c of some 1e-4.
-MAX_MISALIGNMENT = 0.1
+MIN_SNR = 8000.0
+# Two bands that are out of register by this many pixels give small galaxies a c of nearly 1e-4.
+MAX_MISALIGNMENT = 0.05
 # A band is reported when this share of its cells are affected.
 AFFECTED_SHARE = 0.1
 
@@ -50,14 +50,14 @@ def psf_cautions(psfs: Mapping[str, PsfSet | np.ndarray]) -> list[str]:
         if fwhm < MIN_FWHM:
             messages.append(
                 f"The PSF of band {name!r} is undersampled: its FWHM is {fwhm:.2f} pixels, and {MIN_FWHM} "
-                "are needed. Aliasing biases the shear of small galaxies, by m = -0.01 at 1.6 pixels and "
+                "are needed. Aliasing biases the shear of small galaxies, by m = -0.02 at 1.5 pixels and "
                 "-0.1 at 1.3. Combine dithered exposures on finer pixels."
             )
         if snr < MIN_SNR:
             messages.append(
                 f"The PSF stamp of band {name!r} is noisy, with a signal-to-noise ratio of {snr:.0f}. That "
-                f"moves the shear of small galaxies by an m of about {2 / snr:.1g} and a c of about "
-                f"{1 / snr:.1g}. Use a PSF model, or a stack of more stars."
+                f"moves the shear of small galaxies by an m of about {8 / snr:.1g} and a c of about "
+                f"{3 / snr:.1g}. Use a PSF model, or a stack of more stars."
             )
     gaps = {
         pair: _misalignment(*map(offsets.__getitem__, pair)) for pair in itertools.combinations(offsets, 2)

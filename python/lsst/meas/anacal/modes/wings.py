@@ -1,4 +1,4 @@
-"""Continuing a PSF's wings past the place where its stamp ends, or sinks into its own noise."""
+"""Continuing a PSF's wings past the place where its stamp ends, fades, or sinks into its own noise."""
 
 from __future__ import annotations
 
@@ -21,6 +21,10 @@ NEGLIGIBLE = 1e-6
 # are under ENDED times those middles. Wings that fall as r^-5 give 0.25.
 FAINT = 3e-5
 ENDED = 0.03
+# A stamp has been faded if, 3 pixels on from some radius, it has under FADED times the light that any sum of
+# Gaussians could have, but 5 pixels on still has over GRADUAL times that. A truncated profile has none there.
+FADED = 0.55
+GRADUAL = 0.03
 # A stamp with a higher signal-to-noise ratio is used as if it had no noise.
 NOISELESS_SNR = 3e4
 # A noisy stamp is trusted out to where the PSF has fallen to this many times the noise of a pixel.
@@ -58,11 +62,15 @@ class _Group:
 
 @dataclasses.dataclass(frozen=True)
 class _Plan:
-    """Radii, in pixels: a group is kept inside ``trusted``, fitted from ``fitted``, and ends at ``end``."""
+    """Radii, in pixels: a group is kept inside ``trusted``, and its wings end at ``end``.
+
+    They are fitted between ``fit_from`` and ``fit_to``.
+    """
 
     group: _Group
     trusted: float
-    fitted: float
+    fit_from: float
+    fit_to: float
     end: float
 
 
@@ -106,7 +114,8 @@ def continue_wings(
     """Replace what each stamp lacks of its wings by a fit that fades smoothly to zero.
 
     A sharp edge, or noise, makes a stamp's transform ring where the PSF has little power, and dividing by it
-    biases the shear. Stamps that are clean and either wide enough or zero in their corners stay as they are.
+    biases the shear. Stamps that are clean, and either wide enough or of a PSF that ends by itself, stay as
+    they are.
 
     Parameters
     ----------
@@ -117,7 +126,7 @@ def continue_wings(
     fwhm, offset, snr : `numpy.ndarray`
         Each stamp's FWHM, the x and y of its centre from the middle pixel, and its `signal_to_noise`.
     radius : `float`, optional
-        Trust no pixel beyond this distance from the centre.
+        Trust no pixel beyond this distance from the centre. By default it is where a stamp starts to fade.
 
     Returns
     -------
@@ -177,10 +186,9 @@ def _plan(group: _Group, radius: float | None, widest: float) -> _Plan | None:
     r, half = np.abs(group.coordinates(len(group.mean))), group.half_side
     if half < max(group.fwhm, 4):
         return None
-    trusted = math.inf if radius is None else max(radius, group.fwhm)
+    trusted = fit_to = _start_of_fading(group, r) if radius is None else max(radius, group.fwhm)
     if group.noise:
-        ring = np.round(r[group.support]).astype(int)
-        profile = np.bincount(ring, group.mean[group.support]) / np.maximum(np.bincount(ring), 1)
+        profile = _ring_means(group.mean, r, group.support)
         lost = (profile < TRUSTED_SIGMAS * group.noise) & (np.arange(len(profile)) >= group.fwhm)
         trusted = min(trusted, int(lost.argmax()) if lost.any() else math.inf)
     if trusted > half:
@@ -190,7 +198,38 @@ def _plan(group: _Group, radius: float | None, widest: float) -> _Plan | None:
         if has_ended or 2 * half >= WIDE_ENOUGH * group.fwhm:
             return None
     kept, fwhm = min(trusted, half), min(group.fwhm, widest)
-    return _Plan(group, trusted, FIT_FROM * kept, max(WING_RADIUS * fwhm, kept + 0.8 * TAPER_WIDTH * fwhm))
+    end = max(WING_RADIUS * fwhm, kept + 0.8 * TAPER_WIDTH * fwhm)
+    return _Plan(group, trusted, FIT_FROM * kept, fit_to, end)
+
+
+def _ring_means(values: np.ndarray, r: np.ndarray, region: np.ndarray) -> np.ndarray:
+    ring = np.round(r[region]).astype(int)
+    return np.bincount(ring, values[region]) / np.maximum(np.bincount(ring), 1)
+
+
+def _start_of_fading(group: _Group, r: np.ndarray) -> float:
+    """Find where a stamp starts to fade as a coadd of small, turned models does; infinite if it does not.
+
+    Seeing, and every usual model of it, is a sum of Gaussians. So its logarithm is convex in r^2, and the
+    Gaussian through two of its radii lies under it further out.
+    """
+    cut = group.mean[len(r) // 2][group.support[len(r) // 2]]
+    is_padded = cut[0] + cut[-1] > 0.6 * (cut[1] + cut[-2])
+    region = group.support if is_padded else np.ones_like(group.support)
+    profile, r2 = _ring_means(group.mean, r, region), _ring_means(r**2, r, region)
+    last = min(group.half_side, WIDE_ENOUGH / 2 * group.fwhm, len(profile) - 6)
+    for at in range(max(math.ceil(1.2 * group.fwhm), 8), int(last) + 1):
+        if not (profile[at] > 0 and np.all(np.diff(profile[: at + 1]) < 0)):
+            break
+        steps = (r2[at + 1 :] - r2[at]) / (r2[at] - r2[at - 2])
+        least = profile[at] * (profile[at] / profile[at - 2]) ** steps[:5]
+        if least[4] < max(group.noise, NEGLIGIBLE * profile[0]):
+            break
+        if profile[at + 3] < FADED * least[2]:
+            # The rings of a diffraction pattern rise again.
+            is_gradual = profile[at + 5] > GRADUAL * least[4]
+            return at - 0.5 if is_gradual and profile[at + 4 :].max() < profile[at + 3] else math.inf
+    return math.inf
 
 
 def _continued(stamps: np.ndarray, plan: _Plan, pad: int) -> np.ndarray:
@@ -198,7 +237,7 @@ def _continued(stamps: np.ndarray, plan: _Plan, pad: int) -> np.ndarray:
     z = group.coordinates(stamps.shape[-1] + 2 * pad)
     r, support = np.abs(z), np.pad(group.support, pad)
     inner = (slice(pad, len(r) - pad),) * 2
-    fitted = (support & (r >= plan.fitted) & (r <= (np.inf if group.noise else plan.trusted)))[inner]
+    fitted = (support & (r >= plan.fit_from) & (r <= plan.fit_to))[inner]
     templates, weight = _templates(plan, z, inner, fitted)
     solve = np.linalg.pinv((templates[:, *inner][:, fitted] * weight).T, 1e-8) * weight
     amplitudes = stamps[:, fitted] @ solve.T.astype(np.float32)
@@ -219,10 +258,10 @@ def _templates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit a round profile to a group's mean. Give it, its changes under shear and shift, and the weights."""
     group = plan.group
-    r2 = np.maximum(np.abs(z), plan.fitted / 2) ** 2
+    r2 = np.maximum(np.abs(z), plan.fit_from / 2) ** 2
     beta = np.tile(BETAS, 2)[:, None, None]
     core = np.append(0 * BETAS, group.fwhm**2 / 4 / (2 ** (1 / BETAS) - 1))[:, None, None]
-    shapes = ((core + r2) / (core + plan.fitted**2)) ** -beta
+    shapes = ((core + r2) / (core + plan.fit_from**2)) ** -beta
     design, values = shapes[:, *inner][:, fitted], group.mean[fitted]
     # The second shape is typical enough to say how bright each pixel should be.
     expected = design[1] * abs(design[1] @ values) / (design[1] @ design[1])
