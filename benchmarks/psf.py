@@ -55,7 +55,7 @@ def wings():
 
 
 def absolute():
-    """The whole bias with 35-pixel stamps, on enough sub-pixel offsets for the paper's sharp steps."""
+    """Give the whole bias with 35-pixel stamps, on enough offsets for the paper's sharp steps."""
     errors = []
     for (kind, fwhm), (radius, flux) in zip(
         [("von Karman", 1.45), ("Kolmogorov", 1.5), ("Moffat", 1.25)], GALAXIES, strict=True
@@ -91,7 +91,7 @@ def turned():
 
 
 def fluxes():
-    """The share of a star's flux that is measured."""
+    """Give the share of a star's flux that is measured."""
     for fwhm in (0.8, 1.0, 1.25, 1.5):
         star = stamp_of(seeing("Kolmogorov", fwhm), 101)
         catalogs = (
@@ -102,7 +102,7 @@ def fluxes():
 
 
 def noise(count=24):
-    """A 65-pixel stamp of one star, at 0.8 arcsec seeing, for galaxies of radius 0.3 arcsec."""
+    """Use a 65-pixel stamp of one star, at 0.8 arcsec seeing, for galaxies of radius 0.3 arcsec."""
     psf, rng = seeing("Moffat", 0.8), np.random.default_rng(0)
     pair, stamp = ring_pair(psf, 0.3, 400, lattice=(13, 8), tile=56), stamp_of(psf, 65)
     right = biases(pair, stamp)
@@ -139,7 +139,7 @@ def centres():
 
 
 def speed():
-    """The time to check and continue 400 stamps in each of four bands."""
+    """Time the checking and continuing of 400 stamps in each of four bands."""
     for fwhm in (0.8, 1.4):
         stamps = np.array([stamp_of(seeing("Kolmogorov", fwhm * x)) for x in (0.95, 1, 1.02, 1.05)] * 100)
         times = []

@@ -132,7 +132,8 @@ def test_one_bright_star_gives_a_shear():
     pair, stamp = ring_pair(psf, 0.5, 1000), noisy(stamp_of(psf, 65), 300, rng)
     with pytest.warns(AnacalWarning, match="signal-to-noise ratio of [23]\\d\\d"):
         (bias,) = biases(pair, stamp)
-    assert abs(bias.m) < 0.02 and abs(bias.c) < 0.005
+    # Three times the scatter that benchmarks/psf.py finds from star to star.
+    assert abs(bias.m) < 0.06 and abs(bias.c.real) < 0.03
     with pytest.raises(PsfError, match="too noisy"):
         measure(BLANK, stamp, 1.0, whole_psf=True)
 

@@ -32,6 +32,7 @@ def test_good_seeing_on_rubins_pixels_keeps_the_papers_scale(kind, seeings):
     assert choose_sigma_h([stamp(fwhm, kind) for fwhm in seeings], 0.2) == 0.52
 
 
+@pytest.mark.filterwarnings("ignore:.*usual flux aperture")
 @pytest.mark.parametrize("seed", range(12))
 def test_any_camera_and_seeing_can_be_measured(seed):
     rng = np.random.default_rng(seed)

@@ -11,8 +11,10 @@ import scipy.optimize
 # A stamp that is this many FWHM wide holds the wings that matter. Rubin's 35 pixels do up to 0.94 arcsec.
 WIDE_ENOUGH = 7.4
 # Continued wings fade to zero over TAPER_WIDTH, and end no nearer than WING_RADIUS. Both are in FWHM.
-WING_RADIUS = 4.0
+WING_RADIUS = 4.25
 TAPER_WIDTH = 1.4
+# In good seeing the wings end a little early, at this many pixels, since wider stamps need larger transforms.
+FREE_RADIUS = 17.5
 # The wings are fitted from this fraction of the trusted radius outwards.
 FIT_FROM = 0.75
 # Values under this fraction of the peak are padding.
@@ -198,7 +200,9 @@ def _plan(group: _Group, radius: float | None, widest: float) -> _Plan | None:
         if has_ended or 2 * half >= WIDE_ENOUGH * group.fwhm:
             return None
     kept, fwhm = min(trusted, half), min(group.fwhm, widest)
-    end = max(WING_RADIUS * fwhm, kept + 0.8 * TAPER_WIDTH * fwhm)
+    end = max(WING_RADIUS * fwhm, kept + TAPER_WIDTH * fwhm)
+    if end < 1.1 * FREE_RADIUS:
+        end = min(end, FREE_RADIUS)
     return _Plan(group, trusted, FIT_FROM * kept, fit_to, end)
 
 
