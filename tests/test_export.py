@@ -6,7 +6,15 @@ import pytest
 import yaml
 from helpers import ROOT, draw, measure_task, shear_task
 
-from lsst.meas.anacal import InputError, estimate_shear, export_txpipe, get_estimator, measure
+from lsst.meas.anacal import (
+    AnacalWarning,
+    InputError,
+    ModeCatalog,
+    estimate_shear,
+    export_txpipe,
+    get_estimator,
+    measure,
+)
 from lsst.meas.anacal.results.summary import square_regions, sum_by
 from lsst.meas.anacal.simulation.sky import simulate_coadds
 
@@ -71,6 +79,21 @@ def test_the_task_s_export_has_what_txpipe_reads(field):
     np.testing.assert_allclose(table["zmode_2m"], colour_redshift(sheared), atol=1e-5)
     assert np.ptp(table["zmode_2m"] - table["zmode_0"]) > 1e-3 and (table["delta_gamma"] == step).all()
     assert (shear_task(measured, **fields).txpipe["zmode_1p"] == -1).all()
+
+
+def test_a_catalog_with_no_peaks_is_exported_by_pixel(noisy):
+    # Without its peaks, and with format 1, this is what the first release measured.
+    modes, noise = noisy.modes.copy(), noisy.noise.copy()
+    modes.remove_columns(["is_peak", "peak_dx", "peak_dy", "derivatives", "derivatives_less_noise"])
+    modes["format_version"] = noise["format_version"] = 1
+    old = ModeCatalog(modes, noise)
+    with pytest.warns(AnacalWarning, match="row for each pixel"):
+        table = export_txpipe(old, "paper")
+    objects = estimate_shear(old, get_estimator("paper").with_correction("none")).objects
+    objects = objects[(objects["weight"] != 0) & (objects["flags"] == 0)]
+    np.testing.assert_allclose(np.sort(table["wsel"]), np.sort(objects["weight"]), atol=1e-5)
+    r12 = table["wsel"] * table["fpfs_de1_dg2"] + table["fpfs_e1"] * table["dwsel_dg2"]
+    assert r12.sum() == pytest.approx(objects["r12"].sum(), abs=1e-3)
 
 
 def test_bad_redshifts_are_refused(noisy, field):

@@ -2,11 +2,15 @@
 
 TXPipe takes the shape noise from rows of equal weight, but their number from ``wsel``. The two agree only if
 ``wsel`` is the same for all. So it is 1 here, and the weight is inside the ellipticity and its derivatives.
+
+What is cut on comes from the galaxy's peak. A mean over its pixels would not do: each pixel's response shears
+the sky about that pixel, so the mean of theirs is not the response of their mean.
 """
 
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -18,7 +22,7 @@ from astropy.table import Column, Table
 from ..calculus.functionals import response
 from ..calculus.program import Parameters
 from ..calculus.view import Modes
-from ..errors import EstimatorError, InputError
+from ..errors import AnacalWarning, EstimatorError, InputError
 from ..estimators.estimator import Estimator, Formula
 from ..estimators.objects import object_weights, resolve, run
 from ..estimators.registry import get_estimator
@@ -26,7 +30,7 @@ from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
 from ..modes.kernels import flux_name, with_responses
 from ..sky.frame import Frame
-from .centres import position_columns
+from .centres import at_peaks, position_columns
 from .merging import Merger
 from .tables import float32_column, mode_noise
 
@@ -81,14 +85,12 @@ def export_txpipe(
 
 
 class TxpipeTable:
-    """Gathers the export of one or more patches, which have at most ``capacity`` rows together.
-
-    Where a galaxy is shared among pixels, its modes and fluxes are their weighted means.
-    """
+    """Gathers the export of one or more patches, which have at most ``capacity`` rows together."""
 
     def __init__(self, capacity: int, redshift: Redshift | None = None) -> None:
         self._merger, self._redshift = Merger(capacity), redshift
         self._bands: tuple[str, ...] = ()
+        self._by_pixel = False
 
     def add(self, catalog: ModeCatalog, estimator: Estimator) -> None:
         """Add one patch."""
@@ -97,6 +99,15 @@ class TxpipeTable:
                 "The export needs a catalog measured with added noise. Without it the responses of single "
                 "objects carry noise bias, and so would any shear made from them."
             )
+        by_pixel = not (catalog.has_peaks or catalog.forced)
+        if by_pixel and not self._by_pixel:
+            warnings.warn(
+                "This catalog has no peaks, so the export has a row for each pixel, with its weight in wsel. "
+                "TXPipe's shear will be right, but its shape noise too large. Measure again to correct that.",
+                AnacalWarning,
+                stacklevel=3,
+            )
+        self._bands, self._by_pixel = catalog.bands, self._by_pixel or by_pixel
         rows, quantities = _weighted_quantities(catalog, estimator)
         summed = []
         for name, quantity in quantities.items():
@@ -106,9 +117,8 @@ class TxpipeTable:
         mask_value = np.rint(1000 * catalog.modes["mfrac"]).astype(np.int32)
         own = position_columns(catalog, on_sky="ra" in catalog.modes.columns)
         own.append(column("mask_value", mask_value, "", "1000 times mfrac"))
-        own += [column(f"{b}_noise", mode_noise(catalog, flux_name(b)), "", "") for b in catalog.bands]
-        self._merger.add(catalog, np.isin(np.arange(len(catalog)), rows), own, summed)
-        self._bands = catalog.bands
+        own += at_peaks(_scalars, catalog, Frame.from_table(catalog.modes))
+        self._merger.add(catalog, np.isin(np.arange(len(catalog)), rows), own, summed, apart=by_pixel)
 
     def finish(self, **constants: tuple[Any, str, str]) -> Table:
         """Give the table, with constants as for `make_table`."""
@@ -119,17 +129,19 @@ class TxpipeTable:
             return Dual(value, np.stack(slopes, axis=1))
 
         weight = take("weight")
-        one = Dual(np.ones_like(weight.value), np.zeros_like(weight.slopes))
-        columns = _with_slopes("{}wsel", one, "", "Always 1, since the weight is inside fpfs_e1 and fpfs_e2")
+        wsel = weight if self._by_pixel else Dual(np.ones_like(weight.value), np.zeros_like(weight.slopes))
+        columns = _with_slopes("{}wsel", wsel, "", "1, or the pixel's weight if the catalog had no peaks")
         for name in ("e1", "e2"):
-            columns += _with_slopes(f"fpfs_{{}}{name}", take(name), "", f"The weight times {name}")
+            doc = f"The weight times {name}, over wsel"
+            columns += _with_slopes(f"fpfs_{{}}{name}", take(name).over(wsel), "", doc)
         columns += _with_slopes("{}esq", take("esq").over(weight), "", "e1^2 + e2^2, without the weight")
         for name in ("m00", "m20"):
-            mode = take(name).over(weight)
-            columns += _with_slopes(f"fpfs_{{}}{name}", mode, "nJy / arcsec2", f"The shapelet mode {name}")
+            columns += _with_slopes(
+                f"fpfs_{{}}{name}", take(name), "nJy / arcsec2", f"The shapelet mode {name}"
+            )
         magnitudes = {}
         for band in self._bands:
-            flux, noise = take(flux_name(band)).over(weight), np.asarray(merged.pop(f"{band}_noise"))
+            flux, noise = take(flux_name(band)), np.asarray(merged.pop(f"{band}_noise"))
             snr, magnitudes[band], magnitudes[f"{band}_err"] = _photometry(flux, noise)
             for pattern, quantity, unit, doc in (
                 ("s2n_fpfs1", snr, "", "S/N of the flux, counting the added noise; 0 if the band is missing"),
@@ -143,7 +155,7 @@ class TxpipeTable:
 
 
 def _weighted_quantities(catalog: ModeCatalog, estimator: Estimator) -> tuple[np.ndarray, dict[str, Dual]]:
-    """Give the rows that count, with their weight and its product with each quantity, in the sky frame."""
+    """Give the rows that count, with their weight and its product with e1, e2 and esq, in the sky frame."""
     estimator, objects, owners = resolve(estimator, catalog)
     modes = objects.modes
     rows = np.flatnonzero((object_weights(estimator, objects) != 0) & (np.asarray(modes["flags"]) == 0))
@@ -156,11 +168,21 @@ def _weighted_quantities(catalog: ModeCatalog, estimator: Estimator) -> tuple[np
         "e2": Dual(e[:, 1], de[:, 1]),
         "esq": Dual(np.sum(e**2, axis=1), 2 * np.einsum("ni,nij->nj", e, de)),
     }
-    for name in ("m00", "m20", *map(flux_name, catalog.bands)):
-        own, *responses = (np.asarray(modes[n], float)[rows] for n in with_responses([name]))
-        quantities[name] = Dual(*frame.scalar(own, np.stack(responses, axis=1)))
     weight = Dual(*frame.scalar(value[:, 0], slope[:, 0]))
     return owners[rows], {"weight": weight} | {name: weight.times(q) for name, q in quantities.items()}
+
+
+def _scalars(catalog: ModeCatalog, frame: Frame) -> list[Column]:
+    """Give m00, m20 and the fluxes with their responses in the sky frame, and the noise of the fluxes."""
+    columns = [
+        column(f"{band}_noise", mode_noise(catalog, flux_name(band)), "", "") for band in catalog.bands
+    ]
+    for scalar in ("m00", "m20", *map(flux_name, catalog.bands)):
+        names = with_responses([scalar])
+        own, *responses = (np.asarray(catalog.modes[name]) for name in names)
+        value, slopes = frame.scalar(own, np.stack(responses, axis=1))
+        columns += [float32_column(n, v, "", "") for n, v in zip(names, (value, *slopes.T), strict=True)]
+    return columns
 
 
 def _weight_and_ellipticity(

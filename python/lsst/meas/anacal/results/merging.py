@@ -40,9 +40,9 @@ def find_leaders(pixels: np.ndarray, is_peak: np.ndarray, m00: np.ndarray) -> np
     leads = is_peak.copy()
     leads[order[np.diff(groups[order], prepend=-1) > 0]] = True
     # A third coordinate puts every other group further away than any row of the same group.
-    apart = np.c_[pixels, groups * (2 * np.ptp(pixels) + 1 if len(pixels) else 0.0)]
+    places = np.c_[pixels, groups * (2 * np.ptp(pixels) + 1 if len(pixels) else 0.0)]
     leaders = np.arange(len(pixels))
-    leaders[~leads] = leaders[leads][scipy.spatial.KDTree(apart[leads]).query(apart[~leads])[1]]
+    leaders[~leads] = leaders[leads][scipy.spatial.KDTree(places[leads]).query(places[~leads])[1]]
     return leaders
 
 
@@ -61,7 +61,13 @@ class Merger:
         self._summed: list[str] = []
 
     def add(
-        self, catalog: ModeCatalog, counts: np.ndarray, own: Sequence[Column], summed: Sequence[Column]
+        self,
+        catalog: ModeCatalog,
+        counts: np.ndarray,
+        own: Sequence[Column],
+        summed: Sequence[Column],
+        *,
+        apart: bool = False,
     ) -> None:
         """Add one patch. Each array has a row for each of the catalog's.
 
@@ -75,9 +81,13 @@ class Merger:
             Columns that a galaxy takes from the row that stands for it.
         summed : `~collections.abc.Sequence` [`astropy.table.Column`]
             Columns that are added up over its rows.
+        apart : `bool`
+            Leave every row as a galaxy of its own, as those of a forced catalog always are.
         """
         modes, cells = catalog.modes, catalog.noise
-        is_peak = np.asarray(modes["is_peak"]) if catalog.has_peaks else np.full(len(modes), catalog.forced)
+        is_peak = np.full(len(modes), apart or catalog.forced)
+        if catalog.has_peaks:
+            is_peak |= np.asarray(modes["is_peak"])
         used = np.flatnonzero(counts | is_peak)
         x, y = (np.asarray(modes[axis], float)[used] for axis in "xy")
         groups = link(np.c_[x, y], LINK)
