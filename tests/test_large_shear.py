@@ -12,6 +12,7 @@ from lsst.meas.anacal import (
     ModeCatalog,
     NoSourcesError,
     estimate_shear,
+    get_estimator,
     measure,
     tangential_profile,
 )
@@ -38,9 +39,14 @@ def lensed_terms(rng, g):
 
 @pytest.mark.parametrize("g", [0.1, 0.2j, 0.3 * np.exp(2.2j)])
 def test_rings(g):
-    catalog = measure(ring(GALAXY, complex(g), count=6), draw(), 1.0)
-    linear, large = (estimate_shear(catalog, large_shear=flag) for flag in (False, True))
-    assert abs(complex(large.g1, large.g2) / g - 1) < 1e-3 < abs(complex(linear.g1, linear.g2) / g - 1)
+    image = ring(GALAXY, complex(g), count=24)
+    linear = estimate_shear(measure(image, draw(), 1.0))
+    assert abs(complex(linear.g1, linear.g2) / g - 1) > 5e-3
+    # These stated variances give a S/N of about 20,000, 100 and 25. There is no noise to correct for.
+    for variance in (1.0, 4e4, 6e5):
+        estimator = get_estimator("exact").with_correction("none")
+        large = estimate_shear(measure(image, draw(), variance), estimator, large_shear=True)
+        assert abs(complex(large.g1, large.g2) / g - 1) < 1e-4
 
 
 def test_errors_match_the_scatter_of_tracts_and_of_their_sum(rng):
