@@ -232,7 +232,7 @@ def _start_of_fading(group: _Group, r: np.ndarray) -> float:
         if profile[at + 3] < FADED * least[2]:
             # The rings of a diffraction pattern rise again.
             is_gradual = profile[at + 5] > GRADUAL * least[4]
-            return at - 0.5 if is_gradual and profile[at + 4 :].max() < profile[at + 3] else math.inf
+            return at + 0.25 if is_gradual and profile[at + 4 :].max() < profile[at + 3] else math.inf
     return math.inf
 
 
