@@ -64,12 +64,12 @@ def main(output):
     )
     with Butler.from_config(repository, collections="anacal") as butler:
         tract = {"skymap": "cluster", "tract": 0}
-        objects, kappa = butler.get("anacal_object", tract), butler.get("anacal_convergence", tract)
+        galaxies, kappa = butler.get("anacal_galaxy", tract), butler.get("anacal_convergence", tract)
         for name in ("map", "profile", "xi", "null", "footprint"):
             (output / f"{name}.png").write_bytes(butler.getURI(f"anacal_{name}_plot", tract).read())
 
-    # 3. The object table goes to TreeCorr in one step. West of the halo, tangential shear is -g1.
-    profile = tangential_profile(objects, ra, dec, min_sep=0.9, max_sep=5.0, bins=6)
+    # 3. The galaxies go to TreeCorr in one step. West of the halo, tangential shear is -g1.
+    profile = tangential_profile(galaxies, ra, dec, min_sep=0.9, max_sep=5.0, bins=6)
     theta = np.asarray(profile["theta"])
     expected = -reduced_shear(WEST + 60 * theta, np.full(len(theta), NORTH)).real
     figure = plot_binned(profile, {"g_t": "tangential", "g_x": "cross"}, "g_err", "NFW cluster")
@@ -79,9 +79,8 @@ def main(output):
 
     # 4. Check every sign.
     error = np.asarray(profile["g_err"])
-    chi2_t, chi2_x = (
-        np.sum((np.asarray(r) / error) ** 2) for r in (profile["g_t"] - expected, profile["g_x"])
-    )
+    chi2_t = np.sum((np.asarray(profile["g_t"] - expected) / error) ** 2)
+    chi2_x = np.sum(np.asarray(profile["g_x"] / profile["g_x_err"]) ** 2)
     amplitude_error = np.sum((expected / error) ** 2) ** -0.5
     amplitude = np.sum(np.asarray(profile["g_t"]) * expected / error**2) * amplitude_error**2
     peak, noise = kappa[np.argmax(kappa["kappa_e"])], np.std(kappa["kappa_b"])

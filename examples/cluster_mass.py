@@ -109,4 +109,4 @@ if __name__ == "__main__":
     # GalSim's NFWHalo raises this warning of NumPy's, harmlessly, away from the halo's centre.
     warnings.filterwarnings("ignore", "'where' used without 'out'")
     with threadpoolctl.threadpool_limits(1):
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else 60)

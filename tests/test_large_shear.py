@@ -8,12 +8,18 @@ from astropy.table import Table
 from helpers import TERMS, configured, draw, handle, measure_task, ring, shear_task
 
 from lsst.meas.anacal import (
+    AnacalWarning,
+    Estimator,
     InputError,
     ModeCatalog,
     NoSourcesError,
+    detection_weight,
     estimate_shear,
+    flux_weight,
     get_estimator,
     measure,
+    original_ellipticity,
+    peak_weight,
     tangential_profile,
 )
 from lsst.meas.anacal.results.summary import Sums
@@ -102,5 +108,12 @@ def test_the_tasks_add_large_shear_sums(field):
 def test_sums_that_no_shear_fits_are_refused():
     sums = Sums.from_regions(np.array([[0.6, 0, 1, 0, 0, 1]] * 3), 1.0, large_shear=True)
     assert not sums.shear.any() and np.isinf(sums.error).all()
-    with pytest.raises(NoSourcesError, match="No source responds"):
-        estimate_shear(measure(np.zeros((65, 65)), draw(), 1.0), large_shear=True)
+    lopsided = Estimator(lambda q: (0.9 + q.m22c / q.m00, q.m22s / q.m00), [flux_weight, detection_weight])
+    with pytest.raises(NoSourcesError, match="No shear under 1"):
+        estimate_shear(measure(draw(GALAXY), draw(), 1.0), lopsided, large_shear=True)
+
+
+def test_an_estimator_that_knows_the_pixel_axes_is_reported():
+    along_axes = Estimator(original_ellipticity, [flux_weight, peak_weight])
+    with pytest.warns(AnacalWarning, match="preferred direction"):
+        estimate_shear(measure(ring(GALAXY, 0.1 + 0j), draw(), 1.0), along_axes, large_shear=True)
