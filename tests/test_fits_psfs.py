@@ -128,12 +128,12 @@ def true_psf(x, y):
     return galsim.Moffat(beta=3.5, fwhm=0.75 + 0.03 * x / 450).shear(g1=0.04 * y / 300 - 0.01, g2=0.02)
 
 
-def starry(rng, stars=True):
+def starry(rng, stars=True, psf=true_psf):
     """Stars on a jittered grid, among more numerous galaxies."""
     image = galsim.ImageD(SHAPE[1], SHAPE[0], scale=0.2)
     for i, j in np.ndindex(7, 11):
         x, y = 25 + 40 * np.array([j, i]) + rng.uniform(-2, 2, 2)
-        profile = true_psf(x, y).withFlux(rng.uniform(2e3, 2e4))
+        profile = psf(x, y).withFlux(rng.uniform(2e3, 2e4))
         if (i + j) % 3 or not stars:
             disk = galsim.Exponential(half_light_radius=rng.uniform(0.2, 0.5))
             profile = galsim.Convolve(profile, disk.shear(g=0.3, beta=rng.uniform(0, 180) * galsim.degrees))
@@ -149,6 +149,18 @@ def test_a_psf_fitted_to_stars_is_the_true_one(rng):
     found = read("stars")
     for i, j, x, y in CELLS:
         assert_alike(found[i, j], stamp(true_psf(x, y)), 5e-3)
+
+
+def test_stars_show_a_step_in_the_seeing(rng):
+    pytest.importorskip("piff")
+
+    def psf(x, y):
+        return moffat(0.9).shear(g1=0.04) if x < 165 else moffat()
+
+    starry(rng, psf=psf)
+    found = read("stars")
+    for i, j, x, y in CELLS:
+        assert_alike(found[i, j], stamp(psf(x, y)), 5e-3)
 
 
 def test_galaxies_are_not_taken_for_stars(rng):

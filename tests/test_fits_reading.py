@@ -90,10 +90,17 @@ def test_astropy_ccddata(kind):
 
 
 def test_options_replace_extensions_and_the_rest_is_reported(caplog):
-    write(science(), hdu(30 * ONES, "VAR"), hdu(BAD * 1, "DQ"), hdu(ONES, "BKG"), hdu(4.5 * ONES, "MINE"))
+    write(
+        science(),
+        hdu(ONES, "RAW_IMAGE"),
+        hdu(30 * ONES, "VAR"),
+        hdu(BAD * 1, "DQ"),
+        hdu(ONES, "BKG"),
+        hdu(4.5 * ONES, "MINE"),
+    )
     mosaic = one(rms="a.fits[MINE]", mask="none")
     assert np.all(mosaic.variance == 4.5**2) and not mosaic.masks
-    assert "not used: [VAR], [DQ], [BKG]." in warned(caplog)
+    assert "not used: [RAW_IMAGE], [VAR], [DQ], [BKG]." in warned(caplog)
     assert np.all(one("a.fits[1]", variance="a.fits[var]").variance == 30)
 
 
@@ -226,6 +233,15 @@ def test_a_drizzled_image_s_leftover_sip_is_dropped_and_that_is_said(caplog):
     assert "ignoring SIP" in caplog.text
 
 
+def test_an_image_that_galsim_wrote(caplog):
+    galsim.Image(IMAGE, scale=0.25).write("a.fits")
+    assert one().wcs.proj_plane_pixel_scales()[0].to_value("arcsec") == pytest.approx(0.25)
+    assert "CD matrix" not in caplog.text
+    galsim.Image(IMAGE, wcs=galsim.ShearWCS(0.25, galsim.Shear(g2=0.01))).write("a.fits")
+    one(pixel_scale=0.25)
+    assert "shear are ignored" in warned(caplog)
+
+
 LEVEL = {"g": 1.0, "r": 1.1, "i": 1.2}
 
 
@@ -316,6 +332,8 @@ def test_a_sky_is_subtracted(field, slope, caplog):
         ([science()], {"image": "a.fits[0]"}, "holds no 2-d image"),
         ([science()], {"image": "a.fits[1:9,1:9]"}, "section"),
         ([science()], {"mask": "absent.fits"}, "no file absent.fits"),
+        ([science(), hdu(ONES, "WHT")], {"variance": "a.fits"}, "given as the variance.*weight"),
+        ([science(name=None)], {"rms": "a.fits"}, "many negative values"),
         ([science(name="WHT")], {}, "given as the image.*weight"),
         ([science(np.zeros((2, 2, 9, 9)))], {}, r"\(2, 2, 9, 9\)"),
         ([science(), hdu(0 * ONES, "WHT")], {}, "positive at no finite pixel"),

@@ -73,13 +73,20 @@ def plot_strips(objects: Table) -> Figure:
     """Show the exact estimator's mean shear in strips of x and of y."""
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
+    limit = 0.01
     for axes, axis in zip(panels, "xy", strict=True):
         rows = strip_shears(objects, axis)
+        if len(rows):
+            # One strip with little response must not flatten the others.
+            errors = np.maximum(rows["g1_err"], rows["g2_err"])
+            typical = np.median(errors)
+            reach = np.maximum(np.abs(rows["g1"]), np.abs(rows["g2"])) + errors
+            limit = max(limit, 1.1 * reach[errors <= 10 * typical].max())
         for name, marker in (("g1", "o"), ("g2", "s")):
             axes.errorbar(rows["middle"], rows[name], rows[f"{name}_err"], fmt=marker, capsize=3, label=name)
         axes.axhline(0, color="grey", lw=0.8)
         axes.set_xlabel(f"{axis} (tract pixels)")
-    panels[0].set_ylabel("mean shear")
+    panels[0].set(ylabel="mean shear", ylim=(-limit, limit))
     panels[0].legend()
     figure.suptitle("Shear in strips: seams and bad columns stand out")
     return figure

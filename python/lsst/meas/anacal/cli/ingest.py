@@ -86,9 +86,19 @@ def fits_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Echo(logging.Handler):
+    """Prints every note, and each warning once however many chips it holds for."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        warning = record.levelno >= logging.WARNING
-        click.echo("WARNING: " * warning + record.getMessage().lstrip(" " * warning), err=warning)
+        message = record.getMessage()
+        if record.levelno < logging.WARNING:
+            click.echo(message)
+        elif message not in self._warned:
+            self._warned.add(message)
+            click.echo(f"WARNING: {message.lstrip()}", err=True)
 
 
 @contextlib.contextmanager

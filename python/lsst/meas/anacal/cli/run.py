@@ -10,9 +10,10 @@ import click
 
 from . import pipetask
 from .ingest import bands_option, fits_options, store
-from .show import print_results
+from .show import describe, print_results
 
 _SKYMAP, _COADDS = "images", "coadds"
+_SURVEY = "lsst.meas.anacal.tasks.AnacalSurveyTask:anacalSurvey"
 _DIAGNOSTICS = "lsst.meas.anacal.tasks.AnacalDiagnosticsTask:anacalDiagnostics"
 
 
@@ -39,6 +40,7 @@ def run(output: Path, config: tuple[str, ...], jobs: int, **files: Any) -> None:
 
     click.echo("2/3 Running the pipeline.")
     options = ["-t", _DIAGNOSTICS, "-j", str(jobs), *bands_option(stored.bands)]
+    options += ["-t", _SURVEY] * (len(stored.tracts) > 1)
     options += [word for override in config for word in ("-c", override)]
     try:
         pipetask.run(pipetask.pipetask_command(repository, _COADDS, *options), log=output / "pipetask.log")
@@ -50,6 +52,8 @@ def run(output: Path, config: tuple[str, ...], jobs: int, **files: Any) -> None:
         if failure is None or pipetask.OUTPUT_COLLECTION in butler.collections.query("*"):
             click.echo("3/3 The shear, with x West and y North:")
             print_results(butler, pipetask.OUTPUT_COLLECTION)
+            if len(stored.tracts) > 1:
+                _print_total(butler)
             for tract in stored.tracts:
                 _draw(butler, tract, stored.bands, output, f"_{tract}" * (len(stored.tracts) > 1))
             click.echo(f"Pictures in {output}: {', '.join(sorted(p.name for p in output.glob('*.png')))}")
@@ -77,6 +81,16 @@ def _check_config(overrides: tuple[str, ...]) -> None:
         # pex_config raises many built-in classes, and adds where the field was defined after the cause.
         cause = str(error).strip().partition("\n")[0]
         raise click.BadParameter(cause, param_hint="--config") from error
+
+
+def _print_total(butler: Any) -> None:
+    if ref := butler.find_dataset(
+        "anacal_survey_shear", skymap=_SKYMAP, collections=pipetask.OUTPUT_COLLECTION
+    ):
+        table = butler.get(ref)
+        click.echo(f"All tracts: {table['area'][0]:.3g} square arcmin")
+        for row in table:
+            click.echo(f"  {describe(row)}")
 
 
 def _draw(butler: Any, tract: int, bands: list[str], output: Path, suffix: str) -> None:

@@ -33,10 +33,16 @@ def show(repository: str, collection: str) -> None:
 
 def print_results(butler: Any, collection: str) -> None:
     """Print every tract that was measured in a collection, and fail if none has a shear."""
-    chains = [info.name for info in butler.collections.query_info("*") if info.children]
-    if collection not in butler.collections.query("*"):
-        advice = f"Choose one of {chains} with --collection." if chains else "Has pipetask been run?"
-        raise click.ClickException(f"There is no anacal_shear, nor any collection {collection!r}. {advice}")
+    from lsst.daf.butler import MissingCollectionError
+
+    try:
+        butler.collections.get_info(collection)
+    except MissingCollectionError as error:
+        chains = [info.name for info in butler.collections.query_info("*") if info.children]
+        advice = f"Choose one of {chains[:10]} with --collection." if chains else "Has pipetask been run?"
+        raise click.ClickException(
+            f"There is no anacal_shear, nor any collection {collection!r}. {advice}"
+        ) from error
     shears, noises = (_find(butler, name, collection) for name in ("anacal_shear", "anacal_noise"))
     for tract in sorted({*shears, *noises}):
         title = f"Tract {tract[1]} of {tract[0]}"

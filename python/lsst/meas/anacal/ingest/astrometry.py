@@ -17,7 +17,8 @@ from lsst.images import Box, SkyProjection, TractFrame
 
 from ..errors import InputError
 from ..sky.geometry import ARCSEC_PER_RADIAN, sky_angles, unit_vectors
-from .planes import Plane
+from .files import Cards, number
+from .planes import DISTORTION_TABLES, Plane
 
 _LOG = logging.getLogger(__name__)
 # The stored WCS is kept within the first of these distances, in pixels, of the header's if it can be, and
@@ -26,6 +27,7 @@ TOLERANCE = 1e-3
 WORST = 0.5
 _HIGHEST_ORDER = 7
 _SIP_KEYWORD = re.compile(r"(A|B|AP|BP)_(ORDER|DMAX|\d+_\d+)")
+_SCALE_KEYWORDS = "PIXSCALE PIXELSCL PIXSCAL PIXSCAL1 PIXSCL PIXEL_SCALE GS_SCALE".split()
 _FRAME_KEYWORDS = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH", "MJD-OBS")
 _LINEAR_KEYWORD = re.compile(r"CD[12]_[12]|CDELT[12]|PC[12]_[12]")
 
@@ -148,6 +150,23 @@ def has_own_wcs(plane: Plane) -> bool:
     return _is_celestial(plane.hdu.header)
 
 
+def stated_pixel_scale(plane: Plane) -> float | None:
+    """Give the arcsec per pixel that keywords state of an image with no celestial WCS.
+
+    A linear WCS that is more than a scale is warned of, since it is not used.
+    """
+    cards = plane.cards
+    xx, xy, yx, yy = (number(cards, f"CD{i}_{j}") or 0 for i in (1, 2) for j in (1, 2))
+    if xy or yx or not np.isclose(xx, yy, rtol=1e-6, atol=0):
+        _LOG.warning("%s has a CD matrix but no celestial axes. Its turn and its shear are ignored.", plane)
+    return next(iter(scales_in(cards)), None)
+
+
+def scales_in(cards: Cards) -> list[float]:
+    """List the pixel scales that keywords state, but for the 1 that GalSim writes where there is none."""
+    return [scale for key in _SCALE_KEYWORDS if (scale := number(cards, key)) and scale != 1]
+
+
 def _is_celestial(header: fits.Header) -> bool:
     return bool(re.match(r"RA\b|DEC\b|.LON|.LAT|..LN|..LT", str(header.get("CTYPE1", "")).upper()))
 
@@ -181,8 +200,9 @@ def read_astrometry(plane: Plane) -> Astrometry | None:
         frame = _frame(wcs)
         if any(table is not None for table in (wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2)):
             remarks.append("with distortion tables")
-            tables = ("WCSDVARR", "D2IMARR")
-            plane.file.used.update(i for i, hdu in enumerate(plane.file.hdus) if hdu.name in tables)
+            plane.file.used.update(
+                i for i, hdu in enumerate(plane.file.hdus) if hdu.name in DISTORTION_TABLES
+            )
         axes = " and ".join(str(header[key]) for key in ("CTYPE1", "CTYPE2"))
         found = Astrometry(wcs, frame, plane.shape, ", ".join([f"{axes} in {frame.name.upper()}", *remarks]))
         if not found.pixel_scale > 0:

@@ -124,7 +124,7 @@ def _name_bands(planes: list[Plane], bands: Sequence[str] | None) -> dict[str, P
             _LOG.warning(
                 "%s is of band %s, but is stored as %s, which the pipeline reads by default. To keep its "
                 "name, give --bands %s.",
-                *(planes[0], planes[0].band, DEFAULT_BAND, planes[0].band),
+                *(planes[0].file.path.name, planes[0].band, DEFAULT_BAND, planes[0].band),
             )
         bands = [DEFAULT_BAND]
     elif len({band_name(band) for band in bands} & stated.keys()) == len(bands) > 0:

@@ -19,6 +19,7 @@ from astropy.wcs import WCS
 from ..coadds.mosaic import Mosaic, tangent_wcs
 from ..errors import InputError
 from . import psfs
+from .astrometry import stated_pixel_scale
 from .background import remove_sky
 from .chips import Chip, find_chips
 from .files import FitsFile, number
@@ -158,13 +159,15 @@ class FitsSource:
                 "%s: %d x %d pixels of %.4g arcsec; %s.", name, width, height, scale, astrometry.description
             )
             return astrometry.to_icrs(name), scale
-        if self.pixel_scale is None or not 1e-3 <= self.pixel_scale <= 100:
+        stated = stated_pixel_scale(first)
+        scale = (stated or 0) if self.pixel_scale is None else self.pixel_scale
+        if not 1e-3 <= scale <= 100:
             raise InputError(
                 f"{name} has no celestial WCS, so it needs --pixel-scale, from 0.001 to 100 arcsec."
             )
-        _LOG.info("%s: %d x %d pixels of %.4g arcsec.", name, width, height, self.pixel_scale)
+        _LOG.info("%s: %d x %d pixels of %.4g arcsec.", name, width, height, scale)
         _LOG.warning("%s has no WCS: it is placed at RA = 180, Dec = 0 with +x West and +y North.", name)
-        return tangent_wcs(180, 0, x=width / 2, y=height / 2, scale=self.pixel_scale), self.pixel_scale
+        return tangent_wcs(180, 0, x=width / 2, y=height / 2, scale=scale), scale
 
     def _read_band(
         self, target: Target, parts: Parts, wcs: WCS, pixel_scale: float

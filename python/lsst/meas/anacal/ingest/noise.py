@@ -67,6 +67,8 @@ def read_noise(image: np.ndarray, science: Plane, planes: Mapping[Role, Plane], 
             realization = values
             _LOG.info("  A realization of the noise: %s.", plane)
             continue
+        if np.mean(values < 0) > 0.2 and np.ptp(values[values < 0]) > 0:
+            raise InputError(f"{plane} has many negative values, as an image has. It cannot be the {role}.")
         kind = Role.RMS if role == Role.NOISE else role
         arrays.setdefault(kind, values)
         sources.setdefault(kind, plane)

@@ -15,6 +15,8 @@ from .files import Cards, FitsFile
 from .names import Role, band_name, band_of, bands_of_cube, chip_of, parse_name, role_of
 
 _LOG = logging.getLogger(__name__)
+DISTORTION_TABLES = ("WCSDVARR", "D2IMARR")
+_COMPANIONS = (Role.VARIANCE, Role.RMS, Role.WEIGHT, Role.MASK)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -98,7 +100,12 @@ def list_planes(file: FitsFile) -> list[Plane]:
     planes = []
     primary = file.cards(0)
     for index, hdu in enumerate(file.hdus):
-        if not hdu.is_image or len(hdu.shape) < 2 or not math.prod(hdu.shape):
+        if (
+            not hdu.is_image
+            or len(hdu.shape) < 2
+            or not math.prod(hdu.shape)
+            or hdu.name in DISTORTION_TABLES
+        ):
             continue
         own = file.cards(index)
         label, role = parse_name(hdu.name).label, role_of(own)
@@ -130,10 +137,14 @@ def planes_for(role: Role, file: FitsFile) -> list[Plane]:
     if file.chosen is not None:
         found = [plane for plane in planes if plane.index in file.chosen]
     else:
-        ranks = [{role}, {Role.SCIENCE}, {Role.UNNAMED}]
-        if role == Role.RMS:
-            ranks.insert(1, {Role.NOISE})
-        found = next(filter(None, ([p for p in planes if p.role in rank] for rank in ranks)), [])
+        roles = [role, Role.NOISE] if role == Role.RMS else [role]
+        # Beside a plane that describes noise or masks, a science plane is the image and nothing else.
+        if role in (Role.SCIENCE, Role.PSF) or not any(plane.role in _COMPANIONS for plane in planes):
+            roles += [Role.SCIENCE, Role.UNNAMED, Role.OTHER]
+        found = next(filter(None, ([plane for plane in planes if plane.role == one] for one in roles)), [])
+        if any(not plane.label for plane in found) and found[0].role != Role.UNNAMED:
+            # SCI is preferred to RAW_IMAGE.
+            found = [plane for plane in found if not plane.label or plane.chip or band_of({}, plane.label)]
     if not found and (file.chosen is not None or not planes):
         where = file.path if file.chosen is None else file.name(file.chosen[0])
         raise InputError(f"{where} holds no 2-d image or 3-d cube.")

@@ -13,7 +13,7 @@ import scipy.fft
 from ..errors import InputError, PsfError
 from ..modes.band import check_sizes
 from ..modes.status import CellStatus
-from .astrometry import has_own_wcs, read_astrometry
+from .astrometry import has_own_wcs, read_astrometry, scales_in
 from .files import number
 from .planes import Plane
 
@@ -21,20 +21,10 @@ _LOG = logging.getLogger(__name__)
 PIXEL_CHOICES = ("image", "own", "none")
 # A centroid within the first distance, in pixels, of the middle pixel is left alone, since definitions of
 # the centre of a lopsided PSF differ by that much. Past the second the stamp is not understood.
-CENTRED = 0.05
+CENTRED = 0.02
 FARTHEST = 3.0
 # Headers often state a nominal scale, so one this close to a whole fraction of the image's is that fraction.
 _NOMINAL = 0.03
-_SCALE_KEYWORDS = (
-    "PIXSCALE",
-    "PIXELSCL",
-    "PIXSCAL",
-    "PIXSCAL1",
-    "PIXSCL",
-    "PIXEL_SCALE",
-    "SCALE",
-    "GS_SCALE",
-)
 _OVERSAMPLING_KEYWORDS = ("OVERSAMP", "OVERSAMPLING", "OVSAMP", "OSAMP")
 
 
@@ -93,8 +83,7 @@ def _step(plane: Plane, image: Plane, pixel_scale: float) -> float:
     """Give the side of a stamp's pixel over that of the image's, as its header states it."""
     # In the image's own file, the primary header describes the image.
     cards = plane.own_cards if plane.file is image.file else plane.cards
-    # GalSim writes a scale of 1 for an image that has none.
-    steps = [s / pixel_scale for key in _SCALE_KEYWORDS if (s := number(cards, key)) and s != 1]
+    steps = [scale / pixel_scale for scale in scales_in(cards)]
     if has_own_wcs(plane) and (astrometry := read_astrometry(plane)) is not None:
         steps.append(astrometry.pixel_scale / pixel_scale)
     elif str(cards.get("CUNIT1")).lower() == "arcsec" and (side := number(cards, "CDELT1")):

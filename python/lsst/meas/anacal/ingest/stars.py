@@ -1,4 +1,4 @@
-"""Finding the stars of an image, and fitting a PSF to them with Piff."""
+"""Fitting a PSF to the stars of an image, with Piff."""
 
 from __future__ import annotations
 
@@ -7,141 +7,76 @@ from typing import Any
 
 import galsim
 import numpy as np
-import scipy.ndimage
 import scipy.spatial
 
 from ..errors import PsfError
+from . import star_finding
 from .psf_models import Model, import_piff, piff_model
 
-MIN_STARS = 5
-MAX_STARS = 150
-# Fainter stars cannot be told from small galaxies. Brighter ones than the second get no more weight.
-MIN_SNR, MAX_SNR = 50.0, 300.0
-# Stars needed for a polynomial of degree 1 and of degree 2, and for one star in five to be held out.
-STARS_FOR_DEGREE = (20, 60)
+# The brightest stars are kept: so many in all, and so many in a region.
+MAX_STARS, MAX_STARS_IN_REGION = 600, 120
+# From this many stars on, one in five is held out of the fit to test it.
 STARS_FOR_RESERVE = 40
 # The model has this many samples a side, at least four of them to the FWHM but no finer than the pixels.
 GRID_SIDE = 25
-_MAX_CANDIDATES = 3000
-_SMOOTHING = 1.5
-# Stars agree in size to this fraction, and in shape to this shear, about their smooth trends.
-_LOCUS_WIDTH = 0.04
-_SHAPE_SCATTER = 0.03
-_SOURCE = np.dtype([(name, float) for name in ("x", "y", "sigma", "g1", "g2", "snr", "peak")])
+# No pixel of a star is trusted to better than this fraction, for its own photons and the model's faults.
+_FLOOR = 0.02
 
 
 def fit_stars(image: np.ndarray, variance: np.ndarray | float, good: np.ndarray, band: str) -> Model:
-    """Fit a grid of pixels, each a polynomial in position, to the stars of a sky-subtracted image."""
+    """Fit a sky-subtracted image's stars with a grid of pixels, linear in position within each region."""
     piff = import_piff("--psf stars")
     noise = math.sqrt(np.median(np.broadcast_to(variance, image.shape)[good]))
     image = np.where(good, image / noise, 0)
     weight = np.where(good, noise**2 / variance, 0)
-    peaks = _find_peaks(image, weight)
-    sources = select_stars(_measure(image, weight, peaks), band)
-    sigma = float(np.median(sources["sigma"]))
-    step = max(1.0, 2.355 * sigma / 4)
+    peaks = star_finding.find_peaks(image, weight)
+    sources = star_finding.select_stars(star_finding.measure_sources(image, weight, peaks), band)[:MAX_STARS]
+    step = max(1.0, 2.355 * float(np.median(sources["sigma"])) / 4)
     # Piff's polynomials are in arcsec, and are best conditioned when the image spans about one.
     pixel = 1 / max(image.shape)
     wcs = galsim.OffsetWCS(pixel, origin=galsim.PositionD(*(np.array(image.shape[::-1]) / 2)))
     half = math.ceil(GRID_SIDE * step / 2) + 1
-    cutouts = [c for source in sources if (c := _cutout(image, weight, peaks, source, half, wcs)) is not None]
-    cutouts = cutouts[:MAX_STARS]
-    if len(cutouts) < MIN_STARS:
-        raise PsfError(_too_few(band, f"only {len(cutouts)} of its stars are clear of masks and neighbours"))
-    reserve = len(cutouts) >= STARS_FOR_RESERVE
-    stars = [
-        piff.Star(piff.StarData(**cutout, properties={"is_reserve": reserve and i % 5 == 2}), None)
-        for i, cutout in enumerate(cutouts)
-    ]
-    degree = sum(sum(not star.is_reserve for star in stars) >= count for count in STARS_FOR_DEGREE)
+    cutouts = [_cutout(image, weight, peaks, source, half, wcs) for source in sources]
+    clear = np.flatnonzero([cutout is not None for cutout in cutouts])
+    if len(clear) < star_finding.MIN_STARS:
+        raise PsfError(
+            star_finding.too_few(band, f"only {len(clear)} stars are clear of masks and neighbours")
+        )
+    reserved = clear[2::5] if len(clear) >= STARS_FOR_RESERVE else clear[:0]
+    regions = star_finding.smooth_regions(sources[np.setdiff1d(clear, reserved)])
+
+    psfs = []
+    for region in regions:
+        inside = clear[region.holds(sources["x"][clear], sources["y"][clear])][:MAX_STARS_IN_REGION]
+        data = [piff.StarData(**cutouts[i] or {}, properties={"is_reserve": i in reserved}) for i in inside]
+        psfs.append(_fit(piff, [piff.Star(one, None) for one in data], step * pixel, wcs, band))
+    models = [piff_model(psf, "") for psf in psfs]
+
+    def draw(x: float, y: float) -> np.ndarray:
+        return next(m for m, region in zip(models, regions, strict=True) if region.holds(x, y)).draw(x, y)
+
+    fitted = sum(not (star.is_reserve or star.is_flagged) for psf in psfs for star in psf.stars)
+    cuts = {(axis, edge) for region in regions for axis, edge in zip("xy", region.high, strict=True)}
+    listed = ", ".join(f"{axis} = {edge:.0f}" for axis, edge in sorted(cuts) if edge < math.inf)
+    parts = f" in {len(regions)} regions, cut at {listed}" * (len(regions) > 1)
+    return Model(f"Piff's fit to {fitted} stars{parts}{_residuals(psfs, held_out=bool(len(reserved)))}", draw)
+
+
+def _fit(piff: Any, stars: list[Any], spacing: float, wcs: galsim.BaseWCS, band: str) -> Any:
+    degree = int(sum(not star.is_reserve for star in stars) >= star_finding.STARS_FOR_TREND)
     psf = piff.SimplePSF(
-        piff.PixelGrid(step * pixel, GRID_SIDE),
+        # The stars stay at their measured centres. Piff's own centring follows the wings, and drifts.
+        piff.PixelGrid(spacing, GRID_SIDE, centered=False),
         piff.BasisPolynomial(degree, solver="cpp"),
         outliers=[piff.ChisqOutliers(nsigma=5, max_remove=0.05)],
-        max_iter=5,
+        max_iter=3,
     )
     psf.set_context({0: wcs})
     try:
         psf.fit(stars)
     except (RuntimeError, np.linalg.LinAlgError) as error:
-        raise PsfError(f"Piff could not fit the {len(stars)} stars of band {band}: {error}") from error
-    fitted = [star for star in psf.stars if not star.is_reserve and not star.is_flagged]
-    residuals = _residuals(
-        psf, [star for star in psf.stars if star.is_reserve] or fitted, "held-out" if reserve else "fitted"
-    )
-    return piff_model(psf, f"a Piff model of degree {degree}, fitted to {len(fitted)} stars{residuals}")
-
-
-def select_stars(sources: np.ndarray, band: str) -> np.ndarray:
-    """Pick the smallest sources that share a size and a shape, which may drift over the image."""
-    if len(sources) < MIN_STARS:
-        raise PsfError(
-            _too_few(band, f"it has only {len(sources)} compact sources with S/N over {MIN_SNR:g}")
-        )
-    # Saturation starts somewhere below the highest peak.
-    unsaturated = sources["peak"] < sources["peak"].max() / 2
-    if unsaturated.mean() > 0.8:
-        sources = sources[unsaturated]
-    size = np.log(sources["sigma"])
-    alike = np.abs(size - size[:, None]) < _LOCUS_WIDTH
-    counts = alike.sum(axis=1)
-    # A clump is a size with more sources about it than any size near it has.
-    clumps = [
-        i for i in np.argsort(size) if counts[i] >= max(MIN_STARS, counts.max() / 4, counts[alike[i]].max())
-    ]
-    shapes = np.c_[size, sources["g1"], sources["g2"]]
-    place = np.c_[
-        np.ones(len(sources)), sources["x"] - sources["x"].mean(), sources["y"] - sources["y"].mean()
-    ]
-    for clump in clumps:
-        kept = alike[clump]
-        for _ in range(5):
-            terms = place[:, : 3 if kept.sum() >= STARS_FOR_DEGREE[0] else 1]
-            residuals = shapes - terms @ np.linalg.lstsq(terms[kept], shapes[kept])[0]
-            residuals -= np.median(residuals[kept], axis=0)
-            scatter = 1.4826 * np.median(np.abs(residuals[kept]), axis=0)
-            limits = np.clip(3 * scatter, 0.015, [1.5 * _LOCUS_WIDTH, np.inf, np.inf])
-            kept = (np.abs(residuals) < limits).all(axis=1)
-            if kept.sum() < MIN_STARS:
-                break
-        # Nothing real is smaller than a star, though a cosmic ray is much smaller.
-        smaller = (residuals[:, 0] < -2 * _LOCUS_WIDTH) & (residuals[:, 0] > -0.4)
-        if kept.sum() >= max(MIN_STARS, 3 * smaller.sum()) and scatter[1:].max() < _SHAPE_SCATTER:
-            return sources[kept]
-    raise PsfError(_too_few(band, f"none of its {len(sources)} bright sources share one size and shape"))
-
-
-def _too_few(band: str, reason: str) -> str:
-    return (
-        f"No PSF can be fitted to band {band}: {reason}. It needs {MIN_STARS} stars; give a file with --psf."
-    )
-
-
-def _find_peaks(image: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Give rows of x, y and S/N for the peaks above 7 sigma, brightest first."""
-    smooth = scipy.ndimage.gaussian_filter(image.astype(np.float32), _SMOOTHING)
-    y, x = np.nonzero((smooth == scipy.ndimage.maximum_filter(smooth, 5)) & (smooth > 0))
-    snr = smooth[y, x] * np.sqrt(weight[y, x]) * 2 * math.sqrt(math.pi) * _SMOOTHING
-    order = np.argsort(-snr, kind="stable")
-    return np.c_[x, y, snr][order[snr[order] > 7]]
-
-
-def _measure(image: np.ndarray, weight: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """Measure the adaptive moments of the bright peaks, in FITS pixels."""
-    whole, rows, half = galsim.Image(image), [], 20
-    for x, y, _ in peaks[peaks[:, 2] > MIN_SNR / 2][:_MAX_CANDIDATES]:
-        x, y = int(x), int(y)
-        bounds = galsim.BoundsI(x + 1, x + 1, y + 1, y + 1).withBorder(half)
-        if not whole.bounds.includes(bounds) or not weight[y - 3 : y + 4, x - 3 : x + 4].all():
-            continue
-        found = galsim.hsm.FindAdaptiveMom(whole[bounds], guess_sig=2.0, strict=False)
-        at, sigma, shape = found.moments_centroid, found.moments_sigma, found.observed_shape
-        if found.error_message or sigma < 0.5 or math.hypot(at.x - x - 1, at.y - y - 1) > 1.5:
-            continue
-        snr = found.moments_amp * math.sqrt(weight[y, x]) / (2 * math.sqrt(math.pi) * sigma)
-        if snr > MIN_SNR:
-            rows.append((at.x, at.y, sigma, shape.g1, shape.g2, snr, image[y, x]))
-    return np.array(rows, _SOURCE)
+        raise PsfError(f"Piff could not fit {len(stars)} stars of band {band}: {error}") from error
+    return psf
 
 
 def _cutout(
@@ -152,8 +87,11 @@ def _cutout(
     if min(x, y, image.shape[1] - 1 - x, image.shape[0] - 1 - y) < half:
         return None
     box = slice(y - half, y + half + 1), slice(x - half, x + half + 1)
-    own = weight[box] * min(1, MAX_SNR / star["snr"]) ** 2
     pixels = np.mgrid[box][::-1].transpose(1, 2, 0)
+    # The floor follows a Moffat profile, since one that followed the noisy pixels would bias the fit.
+    r2 = np.sum((pixels + 1 - [star["x"], star["y"]]) ** 2, axis=-1)
+    light = star["peak"] * (1 + r2 / (4 * star["sigma"] ** 2)) ** -2.5
+    own = weight[box] / (1 + weight[box] * (_FLOOR * light) ** 2)
     distance = np.hypot(*(peaks[:, :2] - [x, y]).T)
     others = (distance > 2) & (distance < 2 * half)
     if (distance[others] < 5 * star["sigma"]).any() or (peaks[others, 2] > star["snr"] / 2).any():
@@ -170,10 +108,11 @@ def _cutout(
     }
 
 
-def _residuals(psf: Any, stars: list[Any], kind: str) -> str:
-    """Say how well the model fits some stars, in the terms that bias shear."""
+def _residuals(psfs: list[Any], *, held_out: bool) -> str:
+    """Say how well the model fits the held-out stars, or else all, in the terms that bias shear."""
+    chosen = [(psf, star) for psf in psfs for star in psf.stars if star.is_reserve == held_out]
     rows = []
-    for star in stars:
+    for psf, star in chosen:
         seen, model = (
             galsim.hsm.FindAdaptiveMom(one.image.view(scale=1), guess_sig=2.0, strict=False)
             for one in (star, psf.drawStar(star))
@@ -186,4 +125,5 @@ def _residuals(psf: Any, stars: list[Any], kind: str) -> str:
     errors = np.std(rows, axis=0, ddof=1) / math.sqrt(len(rows))
     figures = zip(("dT/T", "dg1", "dg2"), np.mean(rows, axis=0), errors, strict=True)
     listed = ", ".join(f"{name} = {mean:+.4f} ± {error:.4f}" for name, mean, error in figures)
+    kind = "held-out" if held_out else "fitted"
     return f" ({len(rows)} {kind} stars less the model: {listed})"
