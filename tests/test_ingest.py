@@ -1,6 +1,7 @@
 """FITS files, through ``meas-anacal ingest``, ``run`` and ``show``, and ``pipetask run``."""
 
 import re
+import shlex
 
 import galsim
 import numpy as np
@@ -175,6 +176,17 @@ def test_bands_can_be_added_but_nothing_is_overwritten(files):
     coadds = get_all(files / "repo", "deep_coadd", "coadds")
     assert sorted(c.band for c in coadds.values()) == ["i", "r"]
     assert all(c.image.array.shape == (170, 333) for c in coadds.values())
+
+
+def test_the_printed_command_keeps_a_numeric_band_s_name(files):
+    printed = ingest(
+        files / "repo", files / "image.fits", "--psf", files / "psf.fits", "--bands", "814"
+    ).output
+    label, _, assignment = shlex.split(printed.splitlines()[-1])[-1].partition(":")
+    pipeline = Pipeline("one task")
+    pipeline.addTask("lsst.meas.anacal.tasks.AnacalMeasureTask", label)
+    pipeline.addConfigOverride(label, *assignment.split("="))
+    assert list(pipeline.to_graph().tasks[label].config.bands) == ["814"]
 
 
 def test_chips_become_tracts_all_or_none(files, rng):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import keyword
 import logging
 import re
 from collections.abc import Callable, Iterator
@@ -143,7 +144,9 @@ def store(
 
 def bands_option(bands: list[str]) -> list[str]:
     """Make the ``pipetask`` option that measures these bands."""
-    return ["-c", f"anacalMeasure:bands={bands}"]
+    # pipetask parses each item of a list a second time, which would make a number of a name such as 814.
+    quoted = [band if band.isidentifier() and not keyword.iskeyword(band) else repr(band) for band in bands]
+    return ["-c", f"anacalMeasure:bands={quoted}"]
 
 
 @click.command()

@@ -18,6 +18,8 @@ PIPELINE = "resource://lsst.meas.anacal/pipelines/anacal.yaml"
 OUTPUT_COLLECTION = "anacal"
 # The level and the text of a warning or an error in the log of pipetask, but for its note on EUPS versions.
 _TROUBLE = re.compile(r"^(?!lsst\.utils\.packages)[\w.]+ (WARNING|ERROR): (.*)", re.MULTILINE)
+# The last line of a traceback.
+_EXCEPTION = re.compile(r"^[\w.]*Error: (.*)", re.MULTILINE)
 
 
 def pipetask_command(repository: Path, collection: str, *options: str) -> list[str]:
@@ -49,4 +51,5 @@ def run(command: list[str], log: Path | None = None) -> None:
         click.echo(": ".join(line), err=True)
     if status:
         where = f"in {log}" if log else "above"
-        raise click.ClickException(f"{command[0]} failed with status {status}; its log is {where}.")
+        cause = "".join(f" {line}" for line in _EXCEPTION.findall(log.read_text())[-1:]) if log else ""
+        raise click.ClickException(f"{command[0]} failed with status {status}; its log is {where}.{cause}")
