@@ -42,7 +42,9 @@ def ring_catalog(g):
     return measure(ring(GALAXY, g, count=8), draw(), 0.63)
 
 
-@pytest.mark.parametrize("name", ["paper", "original", "exact", "second_order", "fourth_order"])
+@pytest.mark.parametrize(
+    "name", ["paper", "original", "exact", "exact_pixels", "second_order", "fourth_order"]
+)
 @pytest.mark.parametrize("direction", [1, 1j])
 def test_ring(name, direction):
     plus, minus = (estimate_shear(ring_catalog(sign * 0.02 * direction), name) for sign in (1, -1))
@@ -61,7 +63,7 @@ def test_ring_of_flat_galaxies_needs_sub_pixel_offsets():
             np.vstack([np.fft.ifft2(scipy.ndimage.fourier_shift(k, offset)).real for offset in offsets])
             for k in spectra
         )
-        shear = [estimate_shear(measure(image, draw(), 1.0), "exact").g1 for image in (plus, minus)]
+        shear = [estimate_shear(measure(image, draw(), 1.0), "exact_pixels").g1 for image in (plus, minus)]
         return (shear[0] - shear[1]) / 0.04 - 1
 
     fibonacci_lattice = (np.outer(np.arange(144), [1, 89]) / 144 + 0.5) % 1 - 0.5
@@ -238,11 +240,11 @@ def test_export(catalog, field):
 
 def test_leaning_on_the_noise_model_is_reported():
     m = simulate_coadds((1100, 1100), conditions=Conditions(seeing=1.1), bands=["griz"])["griz"]
-    catalog = measure(m.image, m.psf, m.variance)
+    catalog = measure(m.image, m.psf, m.variance, sigma_h=0.52)
     with pytest.warns(AnacalWarning, match="Raise sigma_h"):
         result = estimate_shear(catalog)
     uncorrected = estimate_shear(catalog, get_estimator("exact").with_correction("none"))
     assert result.noise_sensitivity == pytest.approx(
         np.trace(uncorrected.response) / np.trace(result.response) - 1, rel=1e-3
     )
-    assert abs(estimate_shear(measure(m.image, m.psf, m.variance, sigma_h=0.7)).noise_sensitivity) < 0.08
+    assert abs(estimate_shear(measure(m.image, m.psf, m.variance)).noise_sensitivity) < 0.08

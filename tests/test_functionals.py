@@ -89,7 +89,7 @@ def plain(function, catalog, rows):
         )
 
 
-@pytest.mark.parametrize("name", ["paper", "exact"])
+@pytest.mark.parametrize("name", ["paper", "exact_pixels"])
 def test_fast_path_is_the_formula(field, name):
     m = field["r"]
     psfs = np.array([[np.roll(m.psf, 1, axis) + 2 * m.psf + np.roll(m.psf, -1, axis) for axis in (0, 1)]])

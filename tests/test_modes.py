@@ -50,7 +50,8 @@ def test_closed_form_for_a_gaussian(scale):
     np.testing.assert_allclose(
         [row[name] / m00 for name in VALUES], [expected[name] for name in VALUES], atol=1e-4
     )
-    assert row["image_flux"] == pytest.approx(m00 * 2 * np.pi * sigma_h**2, rel=1e-4)
+    aperture = 0.75**2 / np.sqrt(np.linalg.det(0.4**2 * a @ a.T + 0.75**2 * np.eye(2)))
+    assert row["image_flux"] == pytest.approx(flux * aperture, rel=1e-4)
 
 
 @pytest.mark.parametrize("g", ["g1", "g2"])
@@ -107,6 +108,8 @@ def test_fast_path_against_brute_force(field):
     np.add.at(found, (y, x), 1)
     assert found.sum() > 100 and found.max() == 1
     clear = np.abs(margin) > 1e-3
+    # A pixel that owns a peak is kept whatever its own modes are.
+    clear[y[catalog.modes["is_peak"]], x[catalog.modes["is_peak"]]] = False
     np.testing.assert_array_equal(found[clear], margin[clear] > 0)
 
 

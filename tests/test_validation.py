@@ -17,6 +17,8 @@ from lsst.meas.anacal.validation.trials import Experiment
 from lsst.meas.anacal.validation.variant import Variant
 
 STORED = ROOT / "campaigns"
+BOTH = {name: Variant(name) for name in ("paper", "exact")}
+BOTH |= {f"{name} uncorrected": Variant(name, correction="none") for name in BOTH}
 
 
 def results(experiment, scenes, directory):
@@ -30,7 +32,7 @@ def invoke(*arguments):
 
 
 def test_noise_bias_is_corrected(tmp_path):
-    found = results(PRESETS["noise"], 40, tmp_path)
+    found = results(dataclasses.replace(PRESETS["noise"], variants=BOTH), 40, tmp_path)
     for name in ("paper", "exact"):
         m, uncorrected = found[name]["m"], found[f"{name} uncorrected"]["m"]
         assert abs(m.value) < 3.5 * m.error < 0.014
@@ -39,7 +41,9 @@ def test_noise_bias_is_corrected(tmp_path):
 
 
 def test_psf_anisotropy_is_corrected(tmp_path):
-    found = results(dataclasses.replace(PRESETS["additive"], conditions=Conditions(psf_e1=0.1)), 16, tmp_path)
+    found = results(
+        Experiment(trial="additive", conditions=Conditions(psf_e1=0.1), variants=BOTH), 16, tmp_path
+    )
     for name in ("paper", "exact"):
         assert abs(found[name]["c1"].value) < min(7e-4, 3.5 * found[name]["c1"].error)
         assert found[f"{name} uncorrected"]["c1"].value < -9e-4
@@ -59,13 +63,16 @@ def test_leaving_out_the_selection_response_fails(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["noise", "shear", "additive", "real-noise", "artifacts", "samples", "added-noise", "orders"]
+    "name",
+    ["exact-noise", "exact-shear", "exact-additive", "shear-0.3", "noise", "shear", "additive"]
+    + ["real-noise", "artifacts", "samples", "added-noise", "orders"],
 )
 def test_stored_campaigns_are_of_this_code(name):
     """A change that moves these sums outdates the manual's figures: run the campaigns again."""
     stored = Campaign(name, PRESETS[name], STORED).read()
-    for key, value in PRESETS[name].run(name, int(stored["scene"][0])).items():
-        assert value == pytest.approx(stored[key][0], rel=2e-4, abs=5e-3), key
+    again = PRESETS[name].run(name, int(stored.pop("scene")[0]))
+    for key, values in stored.items():
+        assert again[key] == pytest.approx(values[0], rel=2e-4, abs=5e-3), key
 
 
 def test_a_campaign_resumes_in_parallel_to_the_same_sums(tmp_path):

@@ -55,6 +55,23 @@ class Jet(NamedTuple):
     gradient: np.ndarray
     hessian: np.ndarray
 
+    def times(self, scalar: Jet) -> Jet:
+        """Multiply by a function with one component, by the product rule."""
+        names = [*self.names, *(name for name in scalar.names if name not in self.names)]
+        own, other = slice(len(self.names)), np.array([names.index(name) for name in scalar.names])
+        components, count = self.value.shape
+        gradient = np.zeros((components, len(names), count))
+        gradient[:, own] = self.gradient * scalar.value
+        gradient[:, other] += self.value[:, None] * scalar.gradient
+        hessian = np.zeros((components, len(names), len(names), count))
+        np.multiply(self.hessian, scalar.value, out=hessian[:, own, own])
+        for row, slope, curvature in zip(other, scalar.gradient[0], scalar.hessian[0], strict=True):
+            mixed = self.gradient * slope
+            hessian[:, row, own] += mixed
+            hessian[:, own, row] += mixed
+            hessian[:, row, other] += self.value[:, None] * curvature
+        return Jet(names, self.value * scalar.value, gradient, hessian)
+
 
 class _Operators(NamedTuple):
     """Matrices that act on the stacked derivatives of m00 and of each flux."""
@@ -71,9 +88,6 @@ class Peaks:
     ----------
     catalog : `ModeCatalog`
         A catalog that has peaks.
-    sky : `numpy.ndarray`, optional
-        For each peak, the ``derivatives`` to take responses from in place of its own. Validation gives those
-        of the noiseless image.
 
     Attributes
     ----------
@@ -83,7 +97,7 @@ class Peaks:
         The modes at each peak, with responses that include the peak's motion.
     """
 
-    def __init__(self, catalog: ModeCatalog, sky: np.ndarray | None = None) -> None:
+    def __init__(self, catalog: ModeCatalog) -> None:
         if not catalog.has_peaks:
             raise InputError(
                 "This catalog has no peaks: it is forced, or was measured by an earlier release."
@@ -97,12 +111,12 @@ class Peaks:
         self._noise = _Noise(catalog, flux_variance)
 
         def stacked(name: str) -> np.ndarray:
-            return np.asarray(modes[name])[self.rows].reshape(len(self.rows), operators.modes.shape[1])
+            rows = np.asarray(modes[name])[self.rows].reshape(len(self.rows), operators.modes.shape[1])
+            return np.ascontiguousarray(rows.T, float)
 
-        self._derivatives = own = np.ascontiguousarray(stacked("derivatives").T, float)
-        if sky is None and catalog.added_noise:
-            sky = stacked("derivatives_less_noise")
-        source = own if sky is None else sky.T.astype(float)
+        self._derivatives = source = own = stacked("derivatives")
+        if "derivatives_less_noise" in modes.columns:
+            source = stacked("derivatives_less_noise")
         (xx, xy), (_, yy) = own[_SECOND]
         # A peak too flat to invert has no weight, so any finite number will do for it.
         determinant = np.where(xx * yy > xy**2, xx * yy - xy**2, np.inf)
@@ -112,13 +126,12 @@ class Peaks:
         responses = operators.modes @ operators.responses @ source + np.einsum("jin,imn->jmn", motion, slopes)
 
         values = np.concatenate([operators.modes @ own, *responses], dtype=np.float32)
-        table = Table(
-            {name: modes[name][self.rows] for name in modes.colnames if _describes_the_row(name, catalog)},
-            copy=False,
-        )
+        columns = {
+            name: modes[name][self.rows] for name in modes.colnames if _describes_the_row(name, catalog)
+        }
         for axis in "xy":
-            table[axis] = table[axis] + modes[f"peak_d{axis}"][self.rows].astype(float)
-        table.add_columns(list(values), names=with_responses(self._names), copy=False)
+            columns[axis] = columns[axis] + columns[f"peak_d{axis}"].data.astype(float)
+        table = Table(columns | dict(zip(with_responses(self._names), values, strict=True)), copy=False)
         covariance = operators.modes @ self._noise.covariance @ operators.modes.T
         self.catalog = PeakCatalog(table, catalog.noise, covariance.astype(np.float32))
 
@@ -141,7 +154,8 @@ class Peaks:
         slopes, curvatures = slope_rows @ own, slope_rows[:, None] @ operators.slopes @ own
 
         # Blocks of each T: the modes with themselves, and the tilt with itself, the modes and their slopes.
-        changes = self._noise.changes
+        first = cells.min(initial=len(self._noise.changes))
+        changes, cells = self._noise.changes[first : cells.max(initial=0) + 1], cells - first
         tilt = changes[:, :, _SLOPES]
         of_modes, of_tilt, tilt_modes, tilt_slopes = (
             np.ascontiguousarray(np.moveaxis(block, 0, -1)).take(cells, axis=-1)

@@ -19,6 +19,8 @@ from .view import Modes
 
 # Objects replayed at once: enough to hide Python's overhead, few enough to stay in the cache.
 CHUNK = 4096
+# A program with large intermediate arrays replays fewer at once, so that the largest has this many numbers.
+LARGEST_ARRAY = 1_000_000
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
 
 type Parameters = Mapping[str, Any]
@@ -104,6 +106,8 @@ class Program:
                 varying.update(step.outputs)
             (self._object_steps if step.outputs[0] in varying else self._cell_steps).append(step)
         self._shared = {s for step in self._object_steps for s in step.inputs}.union(self._outputs) - varying
+        largest = max((step.equation.outvars[0].aval.size for step in self._object_steps), default=1)
+        self._chunk = min(CHUNK, max(LARGEST_ARRAY // max(largest, 1), 1))
         self._plans: dict[tuple[bool, np.dtype], list[tuple[Operation, _Step, list[int]]]] = {}
 
     def _flatten(self, closed: Any, inputs: Sequence[int], steps: list[_Step]) -> list[int]:
@@ -181,8 +185,8 @@ class Program:
             shared = {
                 s: store[s].astype(real) if store[s].dtype.kind == "f" else store[s] for s in self._shared
             }
-            for start in range(0, len(cells), CHUNK):
-                rows = slice(start, start + CHUNK)
+            for start in range(0, len(cells), self._chunk):
+                rows = slice(start, start + self._chunk)
                 store = {
                     slot: x if x.shape[-1] == 1 else x.take(cells[rows], -1) for slot, x in shared.items()
                 }

@@ -10,7 +10,7 @@ import click
 from ..errors import AnacalError
 from .demo import demo
 from .ingest import ingest
-from .optimize import optimize
+from .optimize import optimize, train
 from .path import path
 from .run import run
 from .show import show
@@ -29,7 +29,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[demo, run, ingest, show, path, validate, optimize, figures],
+    commands=[demo, run, ingest, show, path, validate, optimize, train, figures],
     context_settings={"show_default": True},
 )
 def main() -> None:

@@ -1,4 +1,4 @@
-"""``meas-anacal optimize``."""
+"""``meas-anacal optimize`` and ``meas-anacal train``, which fit estimators."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import dataclasses
 import json
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
@@ -74,7 +74,8 @@ def optimize(
     free = fit.split(",") if fit else optimizer.default_free(start.estimator())
     optimizer.check_free(start.estimator(), free)
     with tqdm(total=scenes, desc="training scenes") as bar:
-        training = optimizer.TrainingSet(conditions, scenes, settings, bar.update)
+        at_peaks = optimizer.fits_peaks(start.estimator(), free)
+        training = optimizer.TrainingSet(conditions, scenes, settings, bar.update, at_peaks=at_peaks)
     with tqdm(total=steps, desc=method) as bar:
         fitted, score = optimizer.optimize(
             start.estimator(),
@@ -108,6 +109,27 @@ def optimize(
     click.echo(
         f"On held-out scenes: n_eff = {before} before and {after} after, a change of {after.minus(before)}"
     )
+
+
+@click.command()
+@click.option("--scenes", default=480, type=click.IntRange(12, 2000), help="Scenes of 11 square arcmin.")
+@click.option("--steps", default=8000, type=click.IntRange(1), help="Steps of gradient descent.")
+@click.option("--output", default="exact.json", type=click.File("w", lazy=False), help="The parameters.")
+def train(scenes: int, steps: int, output: TextIO) -> None:
+    """Fit the network of the estimator 'exact' from nothing, as its defaults were fitted."""
+    import numpy as np
+    from tqdm import tqdm, trange
+
+    from ..validation import network
+
+    fields = network.gather([network.observe_scene(i) for i in trange(scenes, desc="training scenes")])
+    with tqdm(total=steps, desc="descent") as bar:
+        layers = network.fit(
+            network.random_layers(), fields, network.prepare_rings(), steps=steps, tick=bar.update
+        )
+    output.write(json.dumps(layers, default=np.ndarray.tolist) + "\n")
+    n_eff = network.score(layers, network.join(fields.default), scenes).n_eff
+    click.echo(f"Wrote {output.name}. On the training scenes, n_eff = {n_eff:.1f}.")
 
 
 def _override(name: str, fitted: Any, changed: dict[str, Any], settings: dict[str, float]) -> str:

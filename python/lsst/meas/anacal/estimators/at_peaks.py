@@ -14,13 +14,22 @@ import jax
 import jax.numpy as jnp
 
 from ..calculus.view import Modes
+from ..modes.hermite import ODD_SHAPELETS
+from ..modes.kernels import SHAPELETS
 from .steps import polynomial_step
-from .tuned import FADE_SNR
 
 # The weight rises from 0 to 1 as a peak's firmness does between these. The search finds every firmer peak.
-FIRMNESS = (0.25, 1.25)
+FIRMNESS = (0.2, 1.2)
 # A curvature of this many times the noise of m00 has a firmness of 1 at most.
-CURVATURE_NOISE = 4.0
+CURVATURE_NOISE = 7.0
+# The network's say over a symmetric peak falls to a half at this S/N.
+FADE_SNR = 120.0
+# A bright peak whose third-order shapelets are this large a fraction of m00 is half left to the network.
+BLENDED = 0.1
+# The modes that the recipe reads, and the numbers of the network's inputs and outputs.
+READS = (*SHAPELETS, *ODD_SHAPELETS)
+INVARIANTS = 13
+TERMS = 5
 
 
 class _Spin(NamedTuple):
@@ -66,14 +75,19 @@ def firmness_weight(q: Modes) -> jax.Array:
     return polynomial_step(firmness, (low + high) / 2, (high - low) / 2)
 
 
-def peak_ellipticity(
-    q: Modes, *, bright: jax.Array, first: jax.Array, second: jax.Array, last: jax.Array
-) -> jax.Array:
-    """Sum spin-2 products of shapelets, with coefficients that a network sets from rotation invariants.
+class NetworkInputs(NamedTuple):
+    """Rotation invariants, rows of spin-2 terms, and the network's say.
 
-    ``first``, ``second`` and ``last`` are its layers, each with a last row of biases. Its say fades at high
-    S/N, which leaves m22 and m42 in the proportion ``bright``.
+    That fades from 1 for a peak that is bright and symmetric, whose response then stays linear in shear.
     """
+
+    invariants: jax.Array
+    terms: jax.Array
+    fade: jax.Array
+
+
+def network_inputs(q: Modes) -> NetworkInputs:
+    """Form products of the shapelets, each over m00 softened by its noise and scaled to be about 1."""
     scale = 1 / (q.m00 + 5 * q.sigma0)
     m22, m31, m33, m42, m44 = (_spin(q, name, scale) for name in ("m22", "m31", "m33", "m42", "m44"))
     lopsided, bent, boxy = m31.times(m31), m33.against(m31), m44.against(m22)
@@ -93,11 +107,37 @@ def peak_ellipticity(
         # How much the PSF has raised the noise of the finer modes.
         jnp.log(q.sigma("m20") / q.sigma0),
     ]
-    layer = jnp.stack(invariants)
-    for weights in (first, second):
-        layer = weights[-1] + layer @ weights[:-1]
-        layer *= jax.lax.rsqrt(1 + layer**2)
-    outputs = (last[-1] + layer @ last[:-1]) / (1 + (q.m00 / (FADE_SNR * q.sigma0)) ** 2)
     terms = jnp.array([m22, m42, lopsided, bent, boxy])
-    coefficients = jnp.stack([bright[0], bright[1] + outputs[1], *(3 * outputs[2:])])
-    return jnp.exp(outputs[0]) * jnp.sum(coefficients[:, None] * terms, axis=0)
+    faint = 1 / (1 + (q.m00 / (FADE_SNR * q.sigma0)) ** 4)
+    symmetric = 1 / (1 + (m31.dot(m31) + m33.dot(m33)) / BLENDED**2)
+    return NetworkInputs(jnp.stack(invariants), terms, 1 - (1 - faint) * symmetric)
+
+
+def network(
+    inputs: NetworkInputs, *, bright: jax.Array, first: jax.Array, second: jax.Array, last: jax.Array
+) -> jax.Array:
+    """Sum the spin-2 terms, with coefficients that a network sets from the invariants.
+
+    ``first``, ``second`` and ``last`` are its layers, each with a last row of biases. Where it has no say,
+    ``bright`` holds the coefficients of m22 and m42, and how their logarithm grows with the size.
+    The inputs may have a last axis of peaks.
+    """
+
+    def linear(weights: jax.Array, x: jax.Array) -> jax.Array:
+        return weights[:-1].T @ x + weights[-1].reshape(-1, *[1] * (x.ndim - 1))
+
+    layer = inputs.invariants
+    for weights in (first, second):
+        layer = linear(weights, layer)
+        layer *= jax.lax.rsqrt(1 + layer**2)
+    outputs = inputs.fade * linear(last, layer)
+    amplitude = jnp.exp(outputs[0] + bright[2] * inputs.invariants[1])
+    coefficients = [bright[0], bright[1] + outputs[1], *(3 * outputs[2:])]
+    return amplitude * sum(c * term for c, term in zip(coefficients, inputs.terms, strict=True))
+
+
+def peak_ellipticity(
+    q: Modes, *, bright: jax.Array, first: jax.Array, second: jax.Array, last: jax.Array
+) -> jax.Array:
+    """Compute the ellipticity of a peak, with the parameters of `network`."""
+    return network(network_inputs(q), bright=bright, first=first, second=second, last=last)

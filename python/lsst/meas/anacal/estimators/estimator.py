@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..calculus.functionals import (
-    derivatives,
     half_anisotropy,
     half_covariance,
     product_curvature,
@@ -110,7 +109,7 @@ class Estimator:
         if self.at_peaks is None:
             return changed
         differ = {n for n in parameters if not np.array_equal(changed.parameters[n], self.parameters[n])}
-        for_pixels = differ - self._parameters_of(self.at_peaks.functions).keys()
+        for_pixels = differ - self.parameters_for(self.at_peaks.functions).keys()
         if not for_pixels:
             return changed
         if for_peaks := differ - changed.on_pixels.parameters.keys():
@@ -123,7 +122,7 @@ class Estimator:
     @property
     def on_pixels(self) -> Estimator:
         """The estimator without its recipe for peaks."""
-        own = self._parameters_of((self.ellipticity, *self.factors))
+        own = self.parameters_for((self.ellipticity, *self.factors))
         return Estimator(self.ellipticity, self.factors, self.correction, own)
 
     @property
@@ -134,9 +133,10 @@ class Estimator:
         """
         if self.at_peaks is None or self.correction == "second_order":
             return None
-        return Estimator(*self.at_peaks, self.correction, self._parameters_of(self.at_peaks.functions))
+        return Estimator(*self.at_peaks, self.correction, self.parameters_for(self.at_peaks.functions))
 
-    def _parameters_of(self, functions: Sequence[Callable[..., Any]]) -> dict[str, Any]:
+    def parameters_for(self, functions: Sequence[Callable[..., Any]]) -> dict[str, Any]:
+        """Give the values of the parameters that some of its functions take."""
         return {name: self.parameters[name] for f in functions for name in parameters_of(f)}
 
     def with_correction(self, correction: str) -> Estimator:
@@ -187,15 +187,6 @@ class Formula:
     def weighted_ellipticity(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
         """Compute F = w e."""
         return self.weight(q, parameters) * self.ellipticity(q, parameters)
-
-    def jet(
-        self, q: Modes, parameters: Mapping[str, Any]
-    ) -> tuple[jax.Array, dict[str, jax.Array], jax.Array]:
-        """Compute F, its derivative by each mode that it reads, and its Hessian over those modes, sorted."""
-        f = functools.partial(self.weighted_ellipticity, parameters=parameters)
-        names = sorted(arguments(f, q))
-        value, gradient, hessian = derivatives(f, q, names)
-        return value, dict(zip(names, gradient.T, strict=True)), hessian
 
     def numerator(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
         """Compute the noise-corrected F."""

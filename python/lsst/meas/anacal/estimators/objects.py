@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..calculus.functionals import derivatives
 from ..calculus.peaks import Jet, PeakCatalog, Peaks
 from ..calculus.program import Parameters, Program
-from ..calculus.view import Modes, Observable
+from ..calculus.view import Modes, Observable, arguments
 from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
-from ..results.summary import TERM_DOCS
 from .estimator import Estimator, Formula
 from .support import check_support
 
 # Past this S/N, as in a noiseless image, powers of it could overflow float32.
 FLOAT32_SNR = 1e7
+# The Hessians of this many peaks are held at once.
+PEAKS_PER_BATCH = 1600
 
 type Method = Callable[[Formula, Modes, Parameters], Any]
 
@@ -29,8 +31,8 @@ type Method = Callable[[Formula, Modes, Parameters], Any]
 class ObjectTerms:
     """What an estimator makes of a catalog.
 
-    Each row has a ``weight``, and six terms in ``values`` that are zero if it is flagged. ``correction`` is
-    what the noise correction took off the sum of r11 + r22.
+    Each row has a ``weight``, and six terms in ``values`` that are zero if it is flagged: we1, we2, r11, r12,
+    r21 and r22. ``correction`` is what the noise correction took off the sum of r11 + r22.
     """
 
     weight: np.ndarray
@@ -78,7 +80,7 @@ def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
         we, response, correction = run(Formula.corrected, estimator, objects, used)
     else:
         we, response, correction = _corrected_peaks(estimator, peaks, used)
-    values = np.zeros((len(catalog), len(TERM_DOCS)))
+    values = np.zeros((len(catalog), 6))
     values[rows[used]] = np.concatenate([we, response.reshape(-1, 4)], axis=1)
     if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1) | ~np.isfinite(weight))).size:
         x, y = catalog.modes["x", "y"][bad[0]]
@@ -90,20 +92,51 @@ def apply_estimator(estimator: Estimator, catalog: ModeCatalog) -> ObjectTerms:
 
 
 def peak_jet(estimator: Estimator, peaks: Peaks, used: np.ndarray) -> Jet:
-    """Evaluate the weighted ellipticity of some peaks, with its first two derivatives."""
-    value, gradient, hessian = run(Formula.jet, estimator, peaks.catalog, used)
-    slopes = np.stack([by_mode.T for by_mode in gradient.values()], axis=1)
-    return Jet(list(gradient), value.T, slopes, np.moveaxis(hessian, 0, -1))
+    """Evaluate the weighted ellipticity of some peaks, with its first two derivatives.
+
+    The weight and the ellipticity are traced apart. That is faster, and all samples share the second.
+    """
+    shape = Estimator(
+        estimator.ellipticity, _unity, parameters=estimator.parameters_for([estimator.ellipticity])
+    )
+    jets = []
+    for method, owner in ((_weight_jet, estimator), (_ellipticity_jet, shape)):
+        value, gradient, hessian = run(method, owner, peaks.catalog, used)
+        slopes = np.stack([by_mode.T for by_mode in gradient.values()], axis=1)
+        jets.append(Jet(list(gradient), value.T, slopes, np.moveaxis(hessian, 0, -1)))
+    return jets[1].times(jets[0])
+
+
+def _unity(q: Modes) -> float:
+    return 1.0
+
+
+def _weight_jet(formula: Formula, q: Modes, parameters: Parameters) -> Any:
+    return _named_derivatives(lambda q: formula.weight(q, parameters)[None], q)
+
+
+def _ellipticity_jet(formula: Formula, q: Modes, parameters: Parameters) -> Any:
+    return _named_derivatives(lambda q: formula.ellipticity(q, parameters), q)
+
+
+def _named_derivatives(f: Observable, q: Modes) -> Any:
+    """Give a function, its derivative by each mode that it reads, and its Hessian over those, sorted."""
+    names = sorted(arguments(f, q))
+    value, gradient, hessian = derivatives(f, q, names)
+    return value, dict(zip(names, gradient.T, strict=True)), hessian
 
 
 def _corrected_peaks(estimator: Estimator, peaks: Peaks, used: np.ndarray) -> tuple[np.ndarray, ...]:
     """Give what `Formula.corrected` gives for pixels."""
-    jet = peak_jet(estimator, peaks, used)
-    we, response, removed = jet.value, peaks.response(jet, used), np.zeros(len(used))
-    if estimator.correction == "exact":
-        bias = peaks.noise_terms(jet, used)
-        we, response, removed = we - bias[:, 0], response - bias[:, 1:], bias[0, 1] + bias[1, 2]
-    return we.T, np.moveaxis(response, -1, 0), removed
+    parts = []
+    for batch in np.array_split(used, 1 + len(used) // PEAKS_PER_BATCH):
+        jet = peak_jet(estimator, peaks, batch)
+        we, response, removed = jet.value, peaks.response(jet, batch), np.zeros(len(batch))
+        if estimator.correction == "exact":
+            bias = peaks.noise_terms(jet, batch)
+            we, response, removed = we - bias[:, 0], response - bias[:, 1:], bias[0, 1] + bias[1, 2]
+        parts.append((we.T, np.moveaxis(response, -1, 0), removed))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def object_weights(estimator: Estimator, catalog: ModeCatalog) -> np.ndarray:
@@ -130,16 +163,16 @@ def run(
     estimator: Estimator,
     catalog: ModeCatalog,
     rows: np.ndarray,
-    table: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Evaluate a method of `Formula`, or a function like one, on some rows. ``table`` replaces the modes."""
+    """Evaluate a method of `Formula`, or a function like one, on some rows."""
     program = _program(method, estimator, catalog)
-    source = catalog.modes if table is None else table
+    source = catalog.modes
     cells = np.asarray(catalog.modes["cell"])[rows]
     columns = {name: np.asarray(source[name])[rows] for name in program.reads}
     if np.any(np.asarray(source["m00"])[rows] > FLOAT32_SNR * np.sqrt(catalog.covariance[:, 0, 0])[cells]):
         columns = {name: values.astype(float) for name, values in columns.items()}
-    return program(columns, cells, catalog.covariance, estimator.parameters)
+    first, last = (cells.min(), cells.max()) if len(cells) else (0, 0)
+    return program(columns, cells - first, catalog.covariance[first : last + 1], estimator.parameters)
 
 
 def evaluate(function: Observable, catalog: ModeCatalog) -> np.ndarray:

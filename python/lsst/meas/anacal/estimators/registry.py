@@ -19,9 +19,8 @@ _TUNED = {
     "second_order": tuned.second_order_ellipticity,
     "fourth_order": tuned.fourth_order_ellipticity,
 }
-_AT_PEAKS = PeakRecipe(
-    at_peaks.peak_ellipticity, (tuned.threshold_weight, tuned.resolved_weight, at_peaks.firmness_weight)
-)
+PEAK_WEIGHTS = (tuned.threshold_weight, tuned.resolved_weight, at_peaks.firmness_weight)
+_AT_PEAKS = PeakRecipe(at_peaks.peak_ellipticity, PEAK_WEIGHTS)
 NAMES = ("paper", "original", "exact", *_TUNED, "forced")
 
 

@@ -120,9 +120,9 @@ def _fit_aperture(
         width *= APERTURE_STEP
     if width != wanted:
         warnings.warn(
-            f"A PSF is too broad for the usual flux aperture of {wanted:.3g} arcsec, so fluxes here are "
-            f"measured in one of {width:.3g}. Set flux_aperture to that for the whole survey, or galaxies' "
-            "fluxes will differ from place to place.",
+            f"A PSF is too broad, or its stamp too noisy, for the usual flux aperture of {wanted:.3g} "
+            f"arcsec, so fluxes here are measured in one of {width:.4g}. Set flux_aperture to that for the "
+            "whole survey, or galaxies' fluxes will differ from place to place.",
             AnacalWarning,
             stacklevel=6,
         )

@@ -172,10 +172,12 @@ class Engine:
         smooth = self._smooth(spectrum, job.cell)
         bright = smooth.above((settings.min_snr * lowest_owner(settings.sigma) - SEARCH_SLACK) * sigma0)
         # No pixel near a peak slopes by more than it curves, and this cheap test removes most of the others.
-        slope, curvature = -bright.neighbours.min(axis=0), bright.neighbours.mean(axis=0)
+        v0, v2, v4, v6 = bright.neighbours
+        slope, curvature = -np.minimum(np.minimum(v0, v2), np.minimum(v4, v6)), (v0 + v2 + v4 + v6) / 4
         slack = SEARCH_SLACK * sigma_v + 1e-6 * bright.m00
         limit = np.maximum(max(1.2, settings.peak_slack) * curvature, -settings.min_peak * sigma_v)
-        x, y, m00, neighbours = (values[..., np.flatnonzero(slope < limit + slack)] for values in bright)
+        near = np.flatnonzero(slope < limit + slack)
+        x, y, m00, neighbours = (values.take(near, axis=-1) for values in bright)
         flux_margin, peak_margin = margins(m00, neighbours, sigma0, sigma_v, settings)
         candidate = (flux_margin > -SEARCH_SLACK) & (peak_margin > -SEARCH_SLACK - 1e-6 * m00 / sigma_v)
         seed = may_own_peak(neighbours, smooth.twist(x=x, y=y))

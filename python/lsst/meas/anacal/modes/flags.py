@@ -33,6 +33,10 @@ def cell_flags(
     reach = cell.grown(settings.reach)
     qualities, fractions = [], []
     for band, weight in bands:
+        height, width = band.image.shape
+        inside = min(reach.x_start, reach.y_start, width - reach.x_stop, height - reach.y_stop) >= 0
+        if inside and band.quality is None and band.mask_fraction is None:
+            continue
         whole = np.broadcast_to(np.uint8(0), band.image.shape) if band.quality is None else band.quality
         quality = reach.cut(whole, Pixel.OUTSIDE)
         fraction = None if band.mask_fraction is None else reach.cut(band.mask_fraction, 0)

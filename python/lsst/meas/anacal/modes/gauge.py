@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 
     def take(self, index: np.ndarray) -> Rows:
         """Copy some of the rows."""
-        return Rows(*(field[index] for field in self))
+        return Rows(*(field.take(index, axis=0) for field in self))
 
 
 class Stamps(NamedTuple):

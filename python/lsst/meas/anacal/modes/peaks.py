@@ -6,7 +6,6 @@ on each pixel's Taylor series finds it, and the derivatives are then measured af
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ BOUNDARY_SHIFT = 0.0137
 ROUGH_REACH = 0.9
 TAYLOR_REACH = 0.56
 TAYLOR_ORDER = 5
-NEWTON_STEPS = 3
+NEWTON_STEPS = 2
 # A last step longer than this many pixels shows that the search has not converged.
 TOLERANCE = 0.02
 
@@ -42,7 +41,7 @@ def lowest_owner(sigma: float) -> float:
 
 def may_own_peak(neighbours: np.ndarray, twist: np.ndarray) -> np.ndarray:
     """Tell which pixels are near a maximum, from rows of v0, v2, v4 and v6 and the derivative by x and y."""
-    v0, v2, v4, v6 = neighbours.astype(float)
+    v0, v2, v4, v6 = neighbours
     dx, dy = _newton_step(np.array([v0, (v4 - v0) / 2, (v6 - v2) / 2, -(v0 + v4), twist, -(v2 + v6)]))
     return np.maximum(np.abs(dx), np.abs(dy)) < ROUGH_REACH
 
@@ -57,12 +56,12 @@ class PeakFinder:
 
     def find(self, stamps: np.ndarray) -> Found:
         """Find the peak, if there is one, that belongs to the middle pixel of each flattened stamp."""
-        series = np.ascontiguousarray((stamps @ self._taylor_kernels).T, float)
-        offset = np.zeros((2, len(stamps)))
+        series = np.ascontiguousarray((stamps @ self._taylor_kernels).T)
+        offset = _newton_step(series)
         for _ in range(NEWTON_STEPS):
-            offset += _newton_step(_moved(series, offset, TAYLOR_ORDER, 2))
-            # Keeping near the pixel, where the series holds, also keeps a failed step finite.
-            np.clip(offset, -1 / self._sigma, 1 / self._sigma, out=offset)
+            # Keeping near the pixel, where the series holds, also makes a failed step finite.
+            offset = np.clip(offset, -1 / self._sigma, 1 / self._sigma)
+            offset += _newton_step(_moved(series, offset.astype(np.float32), TAYLOR_ORDER, 2))
         near = np.flatnonzero(np.abs(offset).max(axis=0) * self._sigma < TAYLOR_REACH)
         dx, dy = offset[:, near] * self._sigma
 
@@ -80,7 +79,7 @@ class PeakFinder:
 
 def _newton_step(derivatives: np.ndarray) -> np.ndarray:
     """Give the step to the top of the parabola with these derivatives; infinite if it has no top."""
-    x, y, xx, xy, yy = derivatives[1:6]
+    x, y, xx, xy, yy = derivatives[1:6].astype(float)
     determinant = xx * yy - xy * xy
     has_top = (determinant > 0) & (xx < 0)
     step = np.array([xy * y - yy * x, xy * x - xx * y])
@@ -89,8 +88,10 @@ def _newton_step(derivatives: np.ndarray) -> np.ndarray:
 
 def _moved(series: np.ndarray, offset: np.ndarray, highest: int, wanted: int) -> np.ndarray:
     """Sum the Taylor series, with a column for each stamp, for the derivatives up to order ``wanted``."""
-    x_powers, y_powers = ([along**n / math.factorial(n) for n in range(highest + 1)] for along in offset)
-    terms = np.array([x_powers[a] * y_powers[b] for a, b in hermite.orders(highest)])
+    powers = [np.ones_like(offset)]
+    for n in range(1, highest + 1):
+        powers.append(powers[-1] * offset / n)
+    terms = np.array([powers[a][0] * powers[b][1] for a, b in hermite.orders(highest)])
     rows = []
     for c, d in hermite.orders(wanted):
         higher = [hermite.index(a + c, b + d) for a, b in hermite.orders(highest - c - d)]

@@ -33,7 +33,8 @@ class Settings:
     max_mfrac : `float`
         Objects with a larger masked fraction are flagged.
     flux_aperture : `float` or `None`
-        Sigma, in arcsec, of the Gaussian that band fluxes are matched to. With `None` it is ``sigma_h``.
+        Sigma, in arcsec, of the Gaussian that band fluxes are matched to. With `None` it is 0.75 arcsec
+        on ground-based pixels.
     """
 
     pixel_scale: float
@@ -74,8 +75,3 @@ class Settings:
     def reach(self) -> int:
         """Distance in pixels within which a hole or an edge spoils a measurement."""
         return math.ceil(4.5 * self.sigma)
-
-    @property
-    def flux_per_m00(self) -> float:
-        """Factor, in square arcsec, that turns the m00 of a point source into its flux."""
-        return 2 * math.pi * self.sigma_h**2

@@ -14,7 +14,6 @@ from ..modes.kernels import flux_name, with_responses
 from ..sky.frame import Frame, psf_moments
 from .summary import TERM_DOCS, Sums
 
-OVERLAPS_DOC = "Whether sky that another tract owns was removed, which takes a skymap"
 _SCATTER = {"scatter_11": (0, 0), "scatter_12": (0, 1), "scatter_22": (1, 1)}
 
 

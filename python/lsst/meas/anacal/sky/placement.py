@@ -10,10 +10,10 @@ from ..errors import InputError
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column
 from ..modes.grid import Box
-from ..results.tables import OVERLAPS_DOC
 from .frame import JACOBIAN_COLUMNS
 from .geometry import ARCSEC_PER_RADIAN, Wcs, unit_vectors
 
+OVERLAPS_DOC = "Whether sky that another tract owns was removed, which takes a skymap"
 # An id packs the tract, y and x, which makes it the same however the tract is cut into patches.
 _COORDINATE_BITS = 21
 _MAX_COORDINATE = 2 ** (_COORDINATE_BITS - 1)

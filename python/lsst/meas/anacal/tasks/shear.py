@@ -18,8 +18,9 @@ from ..errors import EstimatorError, InputError
 from ..modes.arrays import measure
 from ..results.matching import MATCH_RADIUS, RUBIN_COLUMNS, match_objects
 from ..results.summary import WHOLE_SAMPLE, Sums
-from ..results.tables import OVERLAPS_DOC, listed, shear_table
+from ..results.tables import listed, shear_table
 from ..sky.geometry import count_tiles
+from ..sky.placement import OVERLAPS_DOC
 from .estimator_config import EstimatorFields
 from .measure_config import TRACT, AnacalMeasureConfig
 from .object_inputs import GALAXIES, named_after, tract_output

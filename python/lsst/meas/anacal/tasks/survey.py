@@ -11,7 +11,8 @@ from lsst.pipe.base import PipelineTask, PipelineTaskConfig, PipelineTaskConnect
 from lsst.pipe.base import connectionTypes as cT
 
 from ..errors import InputError
-from ..results.tables import OVERLAPS_DOC, listed, read_sums, shear_table
+from ..results.tables import listed, read_sums, shear_table
+from ..sky.placement import OVERLAPS_DOC
 from .measure_config import TRACT
 
 

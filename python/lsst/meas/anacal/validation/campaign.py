@@ -20,7 +20,7 @@ import threadpoolctl
 from ..errors import InputError
 from ..modes.settings import Settings
 from .scene import TRAINING_STREAM
-from .statistics import FIGURES, Estimate, estimate
+from .statistics import FIGURES, Estimate, estimate, large_shear_bias, response_ratio
 from .trials import Experiment
 
 
@@ -46,7 +46,7 @@ class Campaign:
         description = dataclasses.asdict(self.experiment)
         description["conditions"]["catsim"] = Path(description["conditions"]["catsim"]).name
         estimators = [dict(variant.estimator().parameters) for variant in self.experiment.variants.values()]
-        defaults = {key: value for key, value in vars(Settings(pixel_scale=0.2)).items() if value is not None}
+        defaults = vars(Settings(pixel_scale=0.2))
         text = json.dumps([description, estimators, defaults], default=np.ndarray.tolist)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -116,6 +116,12 @@ class Campaign:
         figures = dict(FIGURES[self.experiment.trial])
         if any(treatment.artifacts for treatment in self.experiment.treatments.values()):
             figures["area"] = lambda s: s["area"]
+        if self.experiment.trial == "shear":
+            figures["m with large_shear"] = functools.partial(large_shear_bias, g1=self.experiment.g1)
+        elif self.experiment.trial == "noise" and all(
+            f"{key}11" in rows for key in rows if key.endswith("/r")
+        ):
+            figures["r11/r22"] = response_ratio
         return {
             (treatment, variant): {name: estimate(f, rows, treatment, variant) for name, f in figures.items()}
             for treatment in self.experiment.treatments

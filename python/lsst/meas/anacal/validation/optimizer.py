@@ -17,19 +17,15 @@ from ..calculus.view import Modes
 from ..errors import EstimatorError, InputError
 from ..estimators.estimator import Estimator, parameters_of
 from ..estimators.objects import object_weights
-from ..modes.arrays import measure
-from ..modes.catalog import ModeCatalog
-from ..modes.kernels import VALUES, response_name
 from ..results.summary import SHAPE_NOISE
-from ..simulation.observing import PIXEL_SCALE, Conditions, psf_spectrum
-from .scene import SIDE, TRAINING_STREAM, WRAP, Scene, sheared_shape, stretch, wrap
+from ..simulation.observing import Conditions
+from .scene import SIDE
+from .training import SCENE_AREA, STRONG_SHEAR, Sample, TrainingScene
 
 METHODS = ("gradient", "nelder-mead")
 # Training subfields are small, because many of them give a steadier variance to descend.
 BLOCK = 125
 BLOCKS_PER_SCENE = (SIDE // BLOCK) ** 2
-# Every other training scene is seen again at this shear, to measure how the response bends.
-STRONG_SHEAR = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,15 +52,6 @@ class Guards:
     decay: float = 1e-4
 
 
-class Sample(NamedTuple):
-    """Candidates of several scenes: a row for each mode, and a column for each candidate."""
-
-    block: np.ndarray
-    values: np.ndarray
-    noisy_response: np.ndarray
-    true_response: np.ndarray
-
-
 class Score(NamedTuple):
     """How an estimator does on the training fields."""
 
@@ -87,6 +74,8 @@ class TrainingSet:
         Keywords for `measure`, such as ``sigma_h`` and ``min_snr``.
     tick : callable, optional
         Called after each scene.
+    at_peaks : `bool`
+        Whether the recipe to fit works at peaks, and not on pixels.
     """
 
     def __init__(
@@ -95,57 +84,24 @@ class TrainingSet:
         scenes: int,
         settings: Mapping[str, float],
         tick: Callable[[], Any] = lambda: None,
+        *,
+        at_peaks: bool = False,
     ) -> None:
-        if scenes < 2 or conditions.correlated:
-            raise InputError("Training needs at least 2 scenes, with uncorrelated noise.")
-        self.scenes = scenes
-        flat, sheared = [], []
+        if scenes < 2:
+            raise InputError("Training needs at least 2 scenes.")
+        self.scenes, self.at_peaks = scenes, at_peaks
+        flat, sheared = {}, {}
         for index in range(scenes):
-            scene = Scene(conditions, TRAINING_STREAM, index)
-            spectra = scene.spectra()[0], scipy.fft.rfft2(scene.noise())
-            flat.append(self._observe(conditions, settings, *spectra, 0.0, index))
+            scene = TrainingScene(conditions, index)
+            flat[index], self.names, self.covariance, self.catalog = scene.observe(
+                conditions, settings, at_peaks=at_peaks
+            )
             if index % 2 == 0:
-                sheared.append(self._observe(conditions, settings, *spectra, STRONG_SHEAR, index))
+                sheared[index] = scene.observe(
+                    conditions, settings, at_peaks=at_peaks, g1=STRONG_SHEAR
+                ).sample
             tick()
-        self.flat, self.sheared = (
-            Sample(*(np.concatenate(parts, axis=-1) for parts in zip(*samples, strict=True)))
-            for samples in (flat, sheared)
-        )
-
-    def _observe(
-        self,
-        conditions: Conditions,
-        settings: Mapping[str, Any],
-        sky: np.ndarray,
-        noise: np.ndarray,
-        g1: float,
-        index: int,
-    ) -> Sample:
-        shape = sheared_shape(SIDE, g1)
-        # Stretching shrinks the area by 1 - g^2; scaling the flux alike keeps the surface brightness.
-        area = np.float32(1 - g1**2)
-        clean = wrap(
-            scipy.fft.irfft2(stretch(sky, shape) * psf_spectrum(conditions.psf, shape) * area, shape)
-        )
-        noisy = clean + wrap(scipy.fft.irfft2(stretch(noise, shape) * np.sqrt(area), shape))
-        arguments = conditions.psf, conditions.noise() ** 2, PIXEL_SCALE
-        self.catalog: ModeCatalog = measure(noisy, *arguments, border=WRAP, **settings)
-        modes = self.catalog.modes
-        truth = measure(
-            clean, *arguments, border=WRAP, positions=np.c_[modes["x"], modes["y"]], **settings
-        ).modes
-        column, row = (
-            (np.asarray(modes[axis]) - WRAP) * (SIDE // BLOCK) // n
-            for axis, n in zip("xy", shape[::-1], strict=True)
-        )
-        return Sample(
-            index * BLOCKS_PER_SCENE + row * (SIDE // BLOCK) + column,
-            np.array([modes[name] for name in VALUES]),
-            *(
-                np.array([[t[response_name(name, j)] for name in VALUES] for j in (1, 2)])
-                for t in (modes, truth)
-            ),
-        )
+        self.flat, self.sheared = _joined(flat), _joined(sheared)
 
     def scorer(self, estimator: Estimator) -> Callable[[Mapping[str, Any], Sample, Sample], Score]:
         """Make the function, for JAX to compile and differentiate, that scores a set of parameters.
@@ -153,31 +109,31 @@ class TrainingSet:
         The response comes from the noiseless image. That has the mean of the corrected response, and needs no
         Hessian.
         """
-        formula, names = estimator.formula, self.catalog.names
-        covariance = self.catalog.covariance[0].astype(np.float32)
+        formula = (self.at_peaks and estimator.on_peaks or estimator).formula
         numerator = (
             formula.numerator if formula.correction == "second_order" else formula.weighted_ellipticity
         )
         blocks = self.scenes * BLOCKS_PER_SCENE
-        area = self.scenes * (SIDE * PIXEL_SCALE / 60) ** 2
+        area = self.scenes * SCENE_AREA
 
         def score(parameters: Mapping[str, Any], flat: Sample, sheared: Sample) -> Score:
             def one(*values: jax.Array) -> tuple[jax.Array, ...]:
-                q = Modes(dict.fromkeys(names, 0.0) | dict(zip(VALUES, values, strict=True)), covariance)
+                q = Modes(dict(zip(self.names, values, strict=True)), self.covariance)
                 return tuple(numerator(q, parameters))
 
             we, slope = jax.linearize(jax.vmap(one), *flat.values)
-            true = [slope(*flat.true_response[j])[j] for j in (0, 1)]
+            true = [slope(*flat.true_response[j])[j] + we[j] * flat.density[j] for j in (0, 1)]
             noisy = sum(slope(*flat.noisy_response[j])[j] for j in (0, 1)) / 2
             response = (true[0].sum() + true[1].sum()) / 2
-            variance = sum(jnp.sum(jax.ops.segment_sum(x, flat.block, blocks) ** 2) for x in we) / 2
-            bent = jax.jvp(jax.vmap(one), tuple(sheared.values), tuple(sheared.true_response[0]))[1][0].sum()
-            straight = jnp.where(flat.block // BLOCKS_PER_SCENE % 2 == 0, true[0], 0).sum() * (
+            variance = sum(jnp.sum(jax.ops.segment_sum(x, flat.place, blocks) ** 2) for x in we) / 2
+            strong, slopes = jax.jvp(jax.vmap(one), tuple(sheared.values), tuple(sheared.true_response[0]))
+            bent = jnp.sum(slopes[0] + strong[0] * sheared.density[0])
+            straight = jnp.where(flat.place // BLOCKS_PER_SCENE % 2 == 0, true[0], 0).sum() * (
                 1 - STRONG_SHEAR**2
             )
             return Score(
                 SHAPE_NOISE**2 * response**2 / (variance * area),
-                jax.ops.segment_sum(noisy, flat.block, blocks).var() * blocks / variance,
+                jax.ops.segment_sum(noisy, flat.place, blocks).var() * blocks / variance,
                 jnp.sum(noisy) / response - 1,
                 # If F = R g + a g^3, the response gains 3 a g^2, and their ratio has m = -2 a g^2 / R.
                 -2 / 3 * (bent / straight - 1) * (0.02 / STRONG_SHEAR) ** 2,
@@ -186,9 +142,23 @@ class TrainingSet:
         return score
 
 
+def _joined(samples: Mapping[int, Sample]) -> Sample:
+    """Join the samples of numbered scenes, with the number of each object's block as its ``place``."""
+    parts = []
+    for index, sample in samples.items():
+        column, row = np.minimum(sample.place * (SIDE // BLOCK), SIDE // BLOCK - 1).astype(int)
+        parts.append(sample._replace(place=index * BLOCKS_PER_SCENE + row * (SIDE // BLOCK) + column))
+    return Sample(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+
+def fits_peaks(estimator: Estimator, free: Sequence[str]) -> bool:
+    """Tell whether these parameters are those of the estimator's recipe for peaks."""
+    return estimator.on_peaks is not None and set(free) <= estimator.on_peaks.parameters.keys()
+
+
 def default_free(estimator: Estimator) -> list[str]:
     """Name what is fitted by default: the ellipticity's arrays if it has any, else its numbers."""
-    own = list(parameters_of(estimator.ellipticity))
+    own = list(parameters_of((estimator.on_peaks or estimator).ellipticity))
     return [name for name in own if np.ndim(estimator.parameters[name])] or own
 
 

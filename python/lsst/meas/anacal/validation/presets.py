@@ -46,7 +46,7 @@ def _real_noise(*sources: str) -> Experiment:
     )
 
 
-_BOTH = _named("paper", "exact")
+_ON_PIXELS = _named("paper", "exact_pixels")
 _SNR_SCAN = {
     f"{name} {hessian} snr={snr:g}": Variant(name, {"snr": snr}, cross_terms=hessian == "full")
     for name in ("original", "paper")
@@ -62,15 +62,21 @@ _PLANE_SCAN = {
     for a, b in itertools.product(*values)
 }
 _ELLIPTICAL = Conditions(psf_e1=0.04, psf_e2=0.03)
-_DENSITY = Experiment(trial="noise", variants=_BOTH | _uncorrected("exact"))
+_DENSITY = Experiment(trial="noise", variants=_ON_PIXELS | _named("exact") | _uncorrected("exact"))
 
 PRESETS = {
-    "noise": Experiment(trial="noise", variants=_BOTH | _uncorrected("paper", "exact")),
-    "shear": Experiment(trial="shear", variants=_BOTH),
-    "additive": Experiment(
-        trial="additive", conditions=_ELLIPTICAL, variants=_BOTH | _uncorrected("paper", "exact")
+    "exact-noise": Experiment(trial="noise", variants=_named("exact")),
+    "exact-shear": Experiment(trial="shear", variants=_named("exact")),
+    "exact-additive": Experiment(
+        trial="additive", conditions=_ELLIPTICAL, variants=_named("exact") | _uncorrected("exact")
     ),
-    "orders": Experiment(trial="noise", variants=_named("exact", "second_order", "fourth_order")),
+    **{f"shear-{g1}": Experiment(trial="shear", variants=_named("exact"), g1=g1) for g1 in (0.1, 0.2, 0.3)},
+    "noise": Experiment(trial="noise", variants=_ON_PIXELS | _uncorrected("paper", "exact_pixels")),
+    "shear": Experiment(trial="shear", variants=_ON_PIXELS),
+    "additive": Experiment(
+        trial="additive", conditions=_ELLIPTICAL, variants=_ON_PIXELS | _uncorrected("paper", "exact_pixels")
+    ),
+    "orders": Experiment(trial="noise", variants=_named("exact_pixels", "second_order", "fourth_order")),
     "seeing-0.6": dataclasses.replace(_DENSITY, conditions=Conditions(seeing=0.6)),
     "seeing-1.1": dataclasses.replace(_DENSITY, conditions=Conditions(seeing=1.1)),
     "seeing-1.1-wide": dataclasses.replace(
@@ -80,12 +86,12 @@ PRESETS = {
     "catsim": dataclasses.replace(_DENSITY, conditions=Conditions(catsim="catsim_sample.fits")),
     "noise-error": Experiment(
         trial="noise",
-        variants=_named("paper", "original", "exact", "second_order", "fourth_order"),
+        variants=_named("paper", "exact"),
         treatments={"plain": Treatment(), "variance +10%": Treatment(variance_error=0.1)},
     ),
     "psf-error": Experiment(
         trial="shear",
-        variants=_named("paper", "original", "exact", "second_order", "fourth_order"),
+        variants=_named("paper", "exact"),
         treatments={"plain": Treatment(), "PSF size +2%": Treatment(psf_size_error=0.02)},
     ),
     "real-noise": _real_noise("realization", "blank"),

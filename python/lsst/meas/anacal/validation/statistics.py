@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..results.large_shear import stretch
 from ..results.summary import SHAPE_NOISE
 from .scene import SUBFIELD_AREA
 
@@ -22,6 +23,17 @@ FIGURES: dict[str, dict[str, Callable[[Columns], np.ndarray]]] = {
     "shear": {"m": lambda s: s["signal"] / s["r11"] - 1, **_ADDITIVE},
     "additive": _ADDITIVE,
 }
+
+
+def response_ratio(sums: Columns) -> np.ndarray:
+    """Give r11 over r22, from the sums of a noise trial."""
+    return sums["r11"] / (2 * sums["r"] - sums["r11"])
+
+
+def large_shear_bias(sums: Columns, g1: float) -> np.ndarray:
+    """Give m with ``large_shear``, from the sums of a shear trial. The response across g1 is r22."""
+    ratio = sums["signal"] / sums["r22"]
+    return ratio * stretch(ratio * g1) - 1
 
 
 class Estimate(NamedTuple):

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import numpy as np
 from astropy.table import Table
@@ -13,10 +10,11 @@ from ..calculus.functionals import response
 from ..calculus.program import Parameters
 from ..calculus.view import Modes
 from ..estimators.estimator import Formula
-from ..estimators.objects import apply_estimator, run
+from ..estimators.objects import apply_estimator, resolve, run
 from ..modes.catalog import ModeCatalog
 from ..results.export import export_txpipe
 from .scene import subfield_sums
+from .truth import density_response
 from .variant import Variant
 
 # TXPipe repeats each hard cut at this shear.
@@ -28,21 +26,16 @@ def total_terms(variant: Variant, catalog: ModeCatalog) -> np.ndarray:
     return apply_estimator(variant.estimator(), variant.view(catalog)).values.sum(axis=0)
 
 
-def noise_sums(variant: Variant, catalog: ModeCatalog, noiseless: Mapping[str, Any]) -> dict[str, float]:
+def noise_sums(variant: Variant, catalog: ModeCatalog, ideal: ModeCatalog) -> dict[str, float]:
     """Sum the response as estimated, the response that the noiseless sky gives, and the subfields' scatter.
 
-    ``noiseless`` holds the modes of the noiseless image at the catalog's positions. Each sum is the mean over
-    the two components of shear.
+    ``ideal`` is the catalog with the responses of the noiseless image. Each sum but ``r11`` is the mean
+    over the two components of shear.
     """
-    catalog = variant.view(catalog)
-    ideal = {
-        name: (noiseless if name.endswith(("_g1", "_g2")) else catalog.modes)[name] for name in catalog.names
-    }
+    catalog, ideal = variant.view(catalog), variant.view(ideal)
+    sums = {}
     if variant.min_s2n:
-        table = Table(dict(catalog.modes.columns) | ideal, copy=False)
-        export, ideal_export = (
-            export_txpipe(c, variant.estimator()) for c in (catalog, ModeCatalog(table, catalog.noise))
-        )
+        export, ideal_export = (export_txpipe(c, variant.estimator()) for c in (catalog, ideal))
         x, y = export["x"], export["y"]
         we, estimated = hard_cut(export, variant.min_s2n, selection_response=variant.selection_response)
         true = hard_cut(ideal_export, variant.min_s2n)[1]
@@ -50,9 +43,13 @@ def noise_sums(variant: Variant, catalog: ModeCatalog, noiseless: Mapping[str, A
         values = apply_estimator(variant.estimator(), catalog).values
         x, y = catalog.modes["x"], catalog.modes["y"]
         we, estimated = values[:, :2], values[:, [2, 5]].sum() / 2
-        rows = np.flatnonzero(values.any(axis=1))
-        true = np.einsum("nii", run(_slope, variant.estimator(as_used=False), catalog, rows, ideal)).sum() / 2
-    return {"r": estimated, "true": true, "scatter": np.sum(subfield_sums(x, y, we) ** 2) / 2}
+        sums["r11"] = values[:, 2].sum()
+        estimator, objects, rows = resolve(variant.estimator(as_used=False), ideal)
+        used = np.flatnonzero(values[rows].any(axis=1))
+        true = np.einsum("nii", run(_slope, estimator, objects, used)).sum() / 2
+        if objects is not ideal:
+            true += np.sum(we[rows] * density_response(ideal)) / 2
+    return sums | {"r": estimated, "true": true, "scatter": np.sum(subfield_sums(x, y, we) ** 2) / 2}
 
 
 def hard_cut(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -19,9 +20,9 @@ from ..simulation.render import wave_grid
 from .scene import BORDER, SIDE, SUBFIELDS, WRAP, Scene, sheared_shape, stretch
 from .sums import noise_sums, total_terms
 from .treatments import Treatment
+from .truth import with_true_responses
 from .variant import Variant
 
-SHEAR = 0.02
 # A patchy scene has this many cells along each axis, which draw their PSFs from this many.
 PATCHY_CELLS = 8
 PATCHY_PSFS = 3
@@ -47,6 +48,8 @@ class Experiment:
         For the noise trial, the bands to simulate; by default their stack, as one image.
     patchy : `bool`
         For the noise trial, vary the seeing, the PSF's shape and the depth from cell to cell.
+    g1 : `float`
+        For the shear trial, the size of the shear: a multiple of 0.001.
     """
 
     trial: str
@@ -56,6 +59,7 @@ class Experiment:
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     bands: tuple[str, ...] = (STACK,)
     patchy: bool = False
+    g1: float = 0.02
 
     def __post_init__(self) -> None:
         if self.trial not in ("noise", "shear", "additive"):
@@ -87,6 +91,7 @@ class Experiment:
             for _ in range(2)
         )
         sky = dict(zip(names, clean, strict=True))
+        at_peaks = [variant.estimator().on_peaks is not None for variant in self.variants.values()]
         for label, treatment in self.treatments.items():
             level = depth**2 * (1 + treatment.variance_error)
             variance = {
@@ -100,21 +105,16 @@ class Experiment:
                 "border": BORDER,
                 **self.settings,
             }
-            catalogs = [
-                measure(
+            noiseless = functools.partial(_measure_at, sky, common)
+            for sign in (1, -1):
+                catalog = measure(
                     {name: sky[name] + sign * noise[name] for name in names},
                     **common,
                     **treatment.noise_keywords(self.conditions, realization, _seed(scene)),
                 )
-                for sign in (1, -1)
-            ]
-            positions = np.concatenate([np.c_[c.modes["x"], c.modes["y"]] for c in catalogs])
-            noiseless = measure(sky, **common, positions=positions).modes
-            for catalog, truth in zip(
-                catalogs, (noiseless[: len(catalogs[0])], noiseless[len(catalogs[0]) :]), strict=True
-            ):
+                ideal = with_true_responses(catalog, noiseless, pixels=not all(at_peaks), peaks=any(at_peaks))
                 for name, variant in self.variants.items():
-                    yield label, name, {**noise_sums(variant, catalog, truth), "subfields": SUBFIELDS**2}
+                    yield label, name, {**noise_sums(variant, catalog, ideal), "subfields": SUBFIELDS**2}
 
     def _observe_cells(self, scene: Scene) -> tuple[np.ndarray, Any, np.ndarray]:
         """Give the PSF, the relative noise, and the noiseless image of each band."""
@@ -144,7 +144,7 @@ class Experiment:
         )
 
     def shear(self, scene: Scene) -> Sums:
-        """Observe a scene and its ring partner at g1 = +0.02 and -0.02, with the same noise.
+        """Observe a scene and its ring partner at plus and minus ``g1``, with the same noise.
 
         The noise is stretched along with the sky. In each image it is still white noise, independent of the
         sky, but each galaxy meets the same noise at either shear, and most of the scatter cancels.
@@ -156,9 +156,9 @@ class Experiment:
             sky, seed = scene.spectra(ring_partner=partner)[0], _seed(scene)
             dx, dy = scene.rng.uniform(size=2)
             for sign in (1, -1):
-                shape = sheared_shape(SIDE, sign * SHEAR)
+                shape = sheared_shape(SIDE, sign * self.g1)
                 kx, ky = wave_grid(shape)
-                amplitude = np.sqrt(self.conditions.noise_power(shape) * (1 - SHEAR**2), dtype=np.float32)
+                amplitude = np.sqrt(self.conditions.noise_power(shape) * (1 - self.g1**2), dtype=np.float32)
                 spectrum = stretch(sky, shape) * psf_spectrum(self.conditions.psf, shape)
                 spectrum += stretch(-white if partner else white, shape) * amplitude
                 spectrum *= np.exp(1j * kx * dx).astype(np.complex64) * np.exp(1j * ky * dy).astype(
@@ -174,7 +174,7 @@ class Experiment:
                             label,
                             name,
                             {
-                                "signal": sign * we1 / SHEAR,
+                                "signal": sign * we1 / self.g1,
                                 "we1": we1,
                                 "we2": we2,
                                 "r11": r11,
@@ -216,6 +216,10 @@ class Experiment:
             **self.settings,
             **keywords,
         )
+
+
+def _measure_at(image: Any, keywords: Mapping[str, Any], positions: np.ndarray) -> ModeCatalog:
+    return measure(image, **keywords, positions=positions)
 
 
 def _seed(scene: Scene) -> int:
