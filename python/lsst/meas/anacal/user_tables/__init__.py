@@ -1,0 +1,7 @@
+"""The one reader of the tables that users save: FITS, Parquet, ECSV and delimited text."""
+
+from .files import read_table
+from .photometry import Photometry, read_flux, read_photometry
+from .table import Positions, UserTable
+
+__all__ = ["Photometry", "Positions", "UserTable", "read_flux", "read_photometry", "read_table"]
