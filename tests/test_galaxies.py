@@ -6,12 +6,11 @@ import itertools
 import astropy.units as u
 import galsim
 import numpy as np
-import pyarrow.parquet as pq
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import MaskedColumn, Table
 from helpers import ROOT, TERMS, configured, draw, handle, handles, measure_task, shear_task
-from lsst.daf.butler.formatters.parquet import arrow_to_astropy
+from interface import read_table
 from lsst.pipe.base import Pipeline, Struct
 
 from lsst.meas.anacal import (
@@ -124,8 +123,7 @@ def test_patch_borders_change_nothing(measured, tract):
 
 def test_released_tables_give_galaxies_and_maps():
     modes, noise, objects = (
-        arrow_to_astropy(pq.read_table(ROOT / f"tests/data/format_1/anacal_{name}.parq"))
-        for name in ("modes", "noise", "object")
+        read_table(ROOT / f"tests/data/format_1/anacal_{name}.parq") for name in ("modes", "noise", "object")
     )
     galaxies = shear_task(Struct(modes=modes, noise=noise)).galaxies
     assert galaxies["exact_r11"].sum() == pytest.approx(objects["exact_r11"].sum(), rel=1e-4)
