@@ -112,8 +112,8 @@ def optimize(
 
 
 @click.command()
-@click.option("--scenes", default=480, type=click.IntRange(12, 2000), help="Scenes of 11 square arcmin.")
-@click.option("--steps", default=8000, type=click.IntRange(1), help="Steps of gradient descent.")
+@click.option("--scenes", default=960, type=click.IntRange(12, 2000), help="Scenes of 11 square arcmin.")
+@click.option("--steps", default=12000, type=click.IntRange(1), help="Steps of gradient descent.")
 @click.option("--output", default="exact.json", type=click.File("w", lazy=False), help="The parameters.")
 def train(scenes: int, steps: int, output: TextIO) -> None:
     """Fit the network of the estimator 'exact' from nothing, as its defaults were fitted."""

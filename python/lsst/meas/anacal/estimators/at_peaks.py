@@ -26,6 +26,11 @@ CURVATURE_NOISE = 7.0
 FADE_SNR = 120.0
 # A bright peak whose third-order shapelets are this large a fraction of m00 is half left to the network.
 BLENDED = 0.1
+# Real images hold what no training does, such as double stars and the rings of a poorly modelled bright one.
+# So the ellipticity levels off at this many times its coefficient of m22.
+LARGEST_ELLIPTICITY = 0.9
+# And it is halved where m42 and m44 together have this much of the power of m00. A thin line has 0.4.
+ROUGHNESS = 1.0
 # The modes that the recipe reads, and the numbers of the network's inputs and outputs.
 READS = (*SHAPELETS, *ODD_SHAPELETS)
 INVARIANTS = 13
@@ -76,14 +81,15 @@ def firmness_weight(q: Modes) -> jax.Array:
 
 
 class NetworkInputs(NamedTuple):
-    """Rotation invariants, rows of spin-2 terms, and the network's say.
+    """Rotation invariants, rows of spin-2 terms, the network's say, and how like a galaxy the peak is.
 
-    That fades from 1 for a peak that is bright and symmetric, whose response then stays linear in shear.
+    The say fades from 1 for a peak that is bright and symmetric, whose response then stays linear in shear.
     """
 
     invariants: jax.Array
     terms: jax.Array
     fade: jax.Array
+    plausibility: jax.Array
 
 
 def network_inputs(q: Modes) -> NetworkInputs:
@@ -110,7 +116,8 @@ def network_inputs(q: Modes) -> NetworkInputs:
     terms = jnp.array([m22, m42, lopsided, bent, boxy])
     faint = 1 / (1 + (q.m00 / (FADE_SNR * q.sigma0)) ** 4)
     symmetric = 1 / (1 + (m31.dot(m31) + m33.dot(m33)) / BLENDED**2)
-    return NetworkInputs(jnp.stack(invariants), terms, 1 - (1 - faint) * symmetric)
+    roughness = (m42.dot(m42) + m44.dot(m44)) / (ROUGHNESS * (scale * (q.m00 + 3 * q.sigma("m40"))) ** 2)
+    return NetworkInputs(jnp.stack(invariants), terms, 1 - (1 - faint) * symmetric, 1 / (1 + roughness**4))
 
 
 def network(
@@ -133,7 +140,9 @@ def network(
     outputs = inputs.fade * linear(last, layer)
     amplitude = jnp.exp(outputs[0] + bright[2] * inputs.invariants[1])
     coefficients = [bright[0], bright[1] + outputs[1], *(3 * outputs[2:])]
-    return amplitude * sum(c * term for c, term in zip(coefficients, inputs.terms, strict=True))
+    e = amplitude * sum(c * term for c, term in zip(coefficients, inputs.terms, strict=True))
+    excess = (e[0] ** 2 + e[1] ** 2) / (LARGEST_ELLIPTICITY * bright[0]) ** 2
+    return e * (inputs.plausibility * jax.lax.rsqrt(jnp.sqrt(1 + excess**2)))
 
 
 def peak_ellipticity(

@@ -33,6 +33,7 @@ OTHER_CONDITIONS = (
     Conditions(seeing=0.9),
     Conditions(seeing=1.35, years=1.0),
     Conditions(seeing=0.7),
+    Conditions(seeing=0.5),
 )
 # Peaks within this many pixels share light and noise, so their covariance counts in the variance.
 PAIR_DISTANCE = 30
@@ -64,7 +65,7 @@ class Costs(NamedTuple):
 
     response_noise: float = 0.008
     sensitivity: float = 5.0
-    bending: float = 0.013
+    bending: float = 0.018
     ring_bias: float = 16.0
     decay: float = 1e-5
 
@@ -124,18 +125,18 @@ def gather(scenes: Sequence[Mapping[int | str, Observation]]) -> Fields:
 
 
 def _inputs(names: Sequence[str], values: Any, covariance: Any) -> jax.Array:
-    """Give one peak's inputs as a vector, with its weight inside the terms."""
+    """Give one peak's inputs as a vector, with its weight inside the last."""
     q = Modes(dict(zip(names, values, strict=True)), covariance)
     weight = jnp.prod(jnp.array([factor(q) for factor in PEAK_WEIGHTS]))
-    invariants, terms, fade = at_peaks.network_inputs(q)
-    return jnp.concatenate([invariants, weight * terms.ravel(), fade[None]])
+    invariants, terms, fade, plausibility = at_peaks.network_inputs(q)
+    return jnp.concatenate([invariants, terms.ravel(), jnp.stack([fade, weight * plausibility])])
 
 
 def _ellipticity(layers: Layers, inputs: Any) -> jax.Array:
     """Give the weighted ellipticity from `_inputs`, which have a column for each peak."""
-    invariants, terms = inputs[: at_peaks.INVARIANTS], inputs[at_peaks.INVARIANTS : -1]
+    invariants, terms = inputs[: at_peaks.INVARIANTS], inputs[at_peaks.INVARIANTS : -2]
     terms = terms.reshape(at_peaks.TERMS, 2, -1)
-    return at_peaks.network(at_peaks.NetworkInputs(invariants, terms, inputs[-1]), **layers)
+    return at_peaks.network(at_peaks.NetworkInputs(invariants, terms, *inputs[-2:]), **layers)
 
 
 @functools.partial(jax.jit, static_argnums=0)
