@@ -1,10 +1,13 @@
 """Band fluxes have one aperture, whatever the seeing and the scale of the shapes."""
 
+import dataclasses
+
 import galsim
 import numpy as np
 import pytest
+from helpers import measure_task
 
-from lsst.meas.anacal import AnacalWarning, PsfError, measure
+from lsst.meas.anacal import AnacalWarning, InputError, PsfError, estimate_shear, measure
 
 GALAXY = galsim.Gaussian(sigma=0.4, flux=1e4)
 
@@ -50,3 +53,38 @@ def test_seeing_too_poor_for_the_aperture_is_reported():
     )
     with pytest.raises(PsfError, match="flux_aperture"):
         measured(2.2, flux_aperture=0.75)
+
+
+def test_a_band_for_fluxes_alone_leaves_the_shapes_as_they_are(field):
+    images, variances = (
+        {band: getattr(m, name) for band, m in field.items()} for name in ("image", "variance")
+    )
+    psf = field["i"].psf
+    alone = measure({"i": images["i"]}, psf, variances)
+    both = measure(
+        images, psf, variances, shape_bands="i", mask={"r": images["i"] > 300, "i": 0 * images["i"]}
+    )
+    assert not both.noise["r_weight"].any()
+    np.testing.assert_array_equal(estimate_shear(both).objects["r11"], estimate_shear(alone).objects["r11"])
+
+    both = measure(images, psf, variances, shape_bands="i")
+    forced = measure({"r": images["r"]}, psf, variances, positions=np.c_[both.modes["x"], both.modes["y"]])
+    np.testing.assert_allclose(both.modes["r_flux"], forced.modes["r_flux"], rtol=1e-4, atol=0.01)
+    own, expected = (c.covariance[0].diagonal()[c.names.index("r_flux")] for c in (both, forced))
+    assert own == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(InputError, match="shape_bands"):
+        measure(images, psf, variances, shape_bands="z")
+
+
+def test_the_task_measures_fluxes_in_every_band_that_exists(field, caplog):
+    broad = galsim.Gaussian(fwhm=1.3).drawImage(nx=35, ny=35, scale=0.2).array
+    coadds = field | {"u": dataclasses.replace(field["r"], psf=broad), "y": field["r"]}
+    plain, result = measure_task(field)[1], measure_task(coadds)[1]
+    assert result.modes["u_flux"].any() and not plain.modes["u_flux"].any()
+    np.testing.assert_array_equal(result.modes["y_flux"], plain.modes["r_flux"])
+    np.testing.assert_array_equal(result.modes["m22c"], plain.modes["m22c"])
+
+    # A fault in such a band costs its fluxes, and not the patch.
+    coadds["y"] = dataclasses.replace(field["r"], noise=None)
+    result = measure_task(coadds, noise_from="realization")[1]
+    assert "Band y gives no fluxes" in caplog.text and not result.modes["y_flux"].any()

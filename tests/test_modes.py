@@ -15,9 +15,9 @@ BLEND = DISK + galsim.Gaussian(sigma=0.3, flux=400).shift(-0.6, 0.5)
 THIN = galsim.Exponential(half_light_radius=0.7, flux=1000).shear(q=0.3, beta=10 * galsim.degrees)
 
 
-def at_centre(image, psf, scale=0.2, offset=(0, 0)):
+def at_centre(image, psf, scale=0.2, offset=(0, 0), **options):
     position = np.array(image.shape[::-1]) // 2 + np.array(offset)
-    return measure(image, psf, 1.0, scale, positions=[position]).modes[0]
+    return measure(image, psf, 1.0, scale, positions=[position], **options).modes[0]
 
 
 @pytest.mark.parametrize("scale", [0.1, 0.168, 0.2, 0.263])
@@ -46,7 +46,7 @@ def test_closed_form_for_a_gaussian(scale):
         expected[f"v{i}"] = 1 - np.exp(-step @ np.linalg.inv(total) @ step / 2)
     psf = galsim.Gaussian(fwhm=0.75).shear(g1=0.05, g2=-0.03)
     image = galsim.Convolve(galaxy, psf).drawImage(nx=129, ny=129, scale=scale).array
-    row = at_centre(image, psf.drawImage(nx=61, ny=61, scale=scale).array, scale)
+    row = at_centre(image, psf.drawImage(nx=61, ny=61, scale=scale).array, scale, sigma_h=sigma_h)
     np.testing.assert_allclose(
         [row[name] / m00 for name in VALUES], [expected[name] for name in VALUES], atol=1e-4
     )

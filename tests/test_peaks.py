@@ -18,7 +18,7 @@ from lsst.meas.anacal import (
 )
 from lsst.meas.anacal.calculus.peaks import Peaks
 from lsst.meas.anacal.estimators.at_peaks import firmness_weight
-from lsst.meas.anacal.estimators.objects import peak_jet
+from lsst.meas.anacal.estimators.jets import peak_jet
 from lsst.meas.anacal.modes import hermite
 from lsst.meas.anacal.modes.kernels import SHAPELETS
 

@@ -9,7 +9,7 @@ from ._lazy import lazy_exports
 _HOMES = {
     "analysis.correlations": ("shear_correlation", "tangential_profile"),
     "analysis.maps": ("convergence_map", "shear_map", "to_healsparse"),
-    "calculus.functionals": ("anisotropy_bias", "exact_response", "noise_bias", "response"),
+    "calculus.functionals": ("anisotropy_bias", "exact_response", "noise_bias", "psf_response", "response"),
     "calculus.view": ("Modes",),
     "errors": ("AnacalError", "AnacalWarning", "EstimatorError", "InputError", "NoSourcesError", "PsfError"),
     "estimators.estimator": ("Estimator",),
@@ -28,9 +28,12 @@ _HOMES = {
     "modes.arrays": ("measure",),
     "modes.catalog": ("ModeCatalog",),
     "modes.status": ("CellStatus", "Flag"),
+    "results.colour": ("ColourCorrection",),
     "results.export": ("export_txpipe",),
     "results.matching": ("match_objects",),
     "results.shear": ("ShearResult", "estimate_shear"),
+    "sky.dust_maps": ("read_dust_map",),
+    "sky.extinction": ("deredden",),
 }
 
 if TYPE_CHECKING:
@@ -42,6 +45,7 @@ if TYPE_CHECKING:
     from .calculus.functionals import anisotropy_bias as anisotropy_bias
     from .calculus.functionals import exact_response as exact_response
     from .calculus.functionals import noise_bias as noise_bias
+    from .calculus.functionals import psf_response as psf_response
     from .calculus.functionals import response as response
     from .calculus.view import Modes as Modes
     from .errors import AnacalError as AnacalError
@@ -67,9 +71,12 @@ if TYPE_CHECKING:
     from .modes.catalog import ModeCatalog as ModeCatalog
     from .modes.status import CellStatus as CellStatus
     from .modes.status import Flag as Flag
+    from .results.colour import ColourCorrection as ColourCorrection
     from .results.export import export_txpipe as export_txpipe
     from .results.matching import match_objects as match_objects
     from .results.shear import ShearResult as ShearResult
     from .results.shear import estimate_shear as estimate_shear
+    from .sky.dust_maps import read_dust_map as read_dust_map
+    from .sky.extinction import deredden as deredden
 else:
     __all__, __getattr__, __dir__ = lazy_exports(__name__, _HOMES)

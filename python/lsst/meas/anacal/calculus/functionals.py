@@ -5,6 +5,7 @@ Equation numbers are those of Li et al. 2023 (arXiv:2309.06506).
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from ..errors import EstimatorError
-from ..modes.kernels import quarter_turn, response_name
+from ..modes.kernels import PSF_ERRORS, SHEARS, change_name, quarter_turn
 from .view import Modes, Observable, arguments
 
 type Matrices = Callable[[Modes, Sequence[str], Sequence[str]], jax.Array]
@@ -36,24 +37,24 @@ def response(f: Observable, component: int | None = None) -> Observable:
     3.0
     """
     _check_component(component)
-    components = (1, 2) if component is None else (component,)
+    causes = SHEARS if component is None else (f"g{component}",)
 
     def shear_response(q: Modes) -> jax.Array:
-        slopes = value_and_response(f, q, arguments(f, q), components)[1]
+        slopes = value_and_response(f, q, arguments(f, q), causes)[1]
         return slopes if component is None else slopes[..., 0]
 
     return shear_response
 
 
 def value_and_response(
-    f: Observable, q: Modes, names: Sequence[str], components: Sequence[int] = (1, 2)
+    f: Observable, q: Modes, names: Sequence[str], causes: Sequence[str] = SHEARS
 ) -> tuple[jax.Array, jax.Array]:
     """Give, from one trace, a function of the modes ``names`` and its responses along a new last axis."""
     function = _on(f, q, names)
     if not names:
         value = function()
-        return value, jnp.zeros((*value.shape, len(components)))
-    directions = [jnp.stack(_floats(q, [response_name(name, j) for j in components])) for name in names]
+        return value, jnp.zeros((*value.shape, len(causes)))
+    directions = [jnp.stack(_floats(q, [change_name(name, cause) for cause in causes])) for name in names]
     return jax.vmap(lambda *along: jax.jvp(function, _floats(q, names), along), out_axes=(None, -1))(
         *directions
     )
@@ -96,6 +97,35 @@ def exact_response(f: Observable, component: int | None = None) -> Observable:
     return corrected
 
 
+def psf_response(f: Observable, error: str) -> Observable:
+    """Make the derivative of E[f] by an error of the PSF model, with the exact noise correction.
+
+    Parameters
+    ----------
+    f : callable
+        A differentiable function of `Modes`, with a scalar or array value.
+    error : `str`
+        The model is the true PSF convolved with a narrow kernel. ``"T"``, ``"Q1"`` and ``"Q2"`` are its
+        moments x^2 + y^2, x^2 - y^2 and 2xy, in square arcsec. ``"K0"``, ``"K1"`` and ``"K2"`` are its
+        cumulants of x^2 + y^2 times each of those.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> q = Modes({"m00": 3.0, "m00_T": 0.5}, np.array([[1.0, 0.25], [0.25, 1.0]]))
+    >>> float(psf_response(lambda q: q.m00**2, "T")(q))
+    2.5
+    """
+    if error not in PSF_ERRORS:
+        raise EstimatorError(f"error must be one of {', '.join(PSF_ERRORS)}, not {error!r}.")
+
+    def corrected(q: Modes) -> jax.Array:
+        slope = value_and_response(f, q, arguments(f, q), [error])[1]
+        return (slope - curvature(f, q, functools.partial(response_covariance, causes=[error])))[..., 0]
+
+    return corrected
+
+
 def anisotropy_bias(f: Observable) -> Observable:
     """Make tr(H (K - K_s)) / 2, the additive bias of ``f`` from an elliptical PSF or anisotropic noise.
 
@@ -118,9 +148,11 @@ def half_anisotropy(q: Modes, rows: Sequence[str], columns: Sequence[str]) -> ja
     return (q.covariance(rows, columns) - turned)[None] / 4
 
 
-def response_covariance(q: Modes, rows: Sequence[str], columns: Sequence[str]) -> jax.Array:
-    """Give a block of C for each component of shear."""
-    return jnp.stack([q.covariance(rows, [response_name(name, j) for name in columns]) for j in (1, 2)])
+def response_covariance(
+    q: Modes, rows: Sequence[str], columns: Sequence[str], causes: Sequence[str] = SHEARS
+) -> jax.Array:
+    """Give a block of C for each cause, by default the two components of shear."""
+    return jnp.stack([q.covariance(rows, [change_name(name, c) for name in columns]) for c in causes])
 
 
 def curvature(f: Observable, q: Modes, matrices: Matrices) -> jax.Array:

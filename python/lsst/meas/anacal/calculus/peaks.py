@@ -10,36 +10,34 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from astropy.table import Table
 
 from ..errors import InputError
-from ..modes import hermite
 from ..modes.catalog import ModeCatalog
-from ..modes.kernels import VALUES, flux_name, with_responses
+from ..modes.kernels import SHEARS, with_responses
+from .derivatives import Algebra, algebra_of
 
 # Where the slopes, and the second and third derivatives, of m00 lie in a vector of derivatives.
 _SLOPES = [1, 2]
 _SECOND = np.array([[3, 4], [4, 5]])
 _THIRD = np.array([[[6, 7], [7, 8]], [[7, 8], [8, 9]]])
-_SHAPE_COUNT = hermite.count(hermite.PEAK_ORDER)
-_FLUX_COUNT = hermite.count(hermite.FLUX_ORDER)
 
 
 @dataclasses.dataclass(frozen=True)
 class PeakCatalog(ModeCatalog):
     """A catalog with a row for each peak. Its covariance is that of the values, which lead `names`."""
 
+    value_names: tuple[str, ...]
     value_covariance: np.ndarray
 
     @property
     def names(self) -> tuple[str, ...]:
         """The modes and fluxes, then their g1 responses, then their g2 responses."""
-        return with_responses(_value_names(self.bands))
+        return with_responses(self.value_names)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -73,14 +71,6 @@ class Jet(NamedTuple):
         return Jet(names, self.value * scalar.value, gradient, hessian)
 
 
-class _Operators(NamedTuple):
-    """Matrices that act on the stacked derivatives of m00 and of each flux."""
-
-    modes: np.ndarray
-    slopes: np.ndarray
-    responses: np.ndarray
-
-
 class Peaks:
     """The peaks of a catalog.
 
@@ -88,6 +78,8 @@ class Peaks:
     ----------
     catalog : `ModeCatalog`
         A catalog that has peaks.
+    causes : `~collections.abc.Sequence` [`str`]
+        The components of shear and the errors of the PSF that functions are to be differentiated by.
 
     Attributes
     ----------
@@ -97,161 +89,143 @@ class Peaks:
         The modes at each peak, with responses that include the peak's motion.
     """
 
-    def __init__(self, catalog: ModeCatalog) -> None:
+    def __init__(self, catalog: ModeCatalog, causes: Sequence[str] = SHEARS) -> None:
         if not catalog.has_peaks:
             raise InputError(
                 "This catalog has no peaks: it is forced, or was measured by an earlier release."
             )
-        modes, settings = catalog.modes, catalog.settings
+        modes, self._source, self.causes = catalog.modes, catalog, tuple(causes)
         self.rows = np.flatnonzero(modes["is_peak"])
         self._cells = np.asarray(modes["cell"])[self.rows]
-        self._names = _value_names(catalog.bands)
-        flux_variance = ((settings.flux_aperture or settings.sigma_h) / settings.sigma_h) ** 2
-        self._operators = operators = _operators(settings.sigma, flux_variance, len(catalog.bands))
-        self._noise = _Noise(catalog, flux_variance)
-
-        def stacked(name: str) -> np.ndarray:
-            rows = np.asarray(modes[name])[self.rows].reshape(len(self.rows), operators.modes.shape[1])
-            return np.ascontiguousarray(rows.T, float)
-
-        self._derivatives = source = own = stacked("derivatives")
+        self._algebra = algebra = algebra_of(catalog)
+        # With added noise, the modes and their changes come from different derivatives.
+        self._own = self._moving = algebra.read(modes["derivatives"], self.rows)
         if "derivatives_less_noise" in modes.columns:
-            source = stacked("derivatives_less_noise")
-        (xx, xy), (_, yy) = own[_SECOND]
+            self._moving = algebra.read(modes["derivatives_less_noise"], self.rows)
+        (xx, xy), (_, yy) = self._own[_SECOND]
         # A peak too flat to invert has no weight, so any finite number will do for it.
         determinant = np.where(xx * yy > xy**2, xx * yy - xy**2, np.inf)
         self._inverse = np.array([[yy, -xy], [-xy, xx]]) / determinant
-        motion = -np.einsum("ikn,jkn->jin", self._inverse, operators.responses[:, _SLOPES] @ source)
-        slopes = operators.modes @ operators.slopes @ own
-        responses = operators.modes @ operators.responses @ source + np.einsum("jin,imn->jmn", motion, slopes)
 
-        values = np.concatenate([operators.modes @ own, *responses], dtype=np.float32)
+        responses = self._mode_changes(algebra.names, SHEARS, slice(None))
+        values = np.concatenate([algebra.modes @ self._own, *responses], dtype=np.float32)
+        measured = catalog.names
         columns = {
-            name: modes[name][self.rows] for name in modes.colnames if _describes_the_row(name, catalog)
+            name: modes[name][self.rows] for name in modes.colnames if _describes_the_row(name, measured)
         }
         for axis in "xy":
             columns[axis] = columns[axis] + columns[f"peak_d{axis}"].data.astype(float)
-        table = Table(columns | dict(zip(with_responses(self._names), values, strict=True)), copy=False)
-        covariance = operators.modes @ self._noise.covariance @ operators.modes.T
-        self.catalog = PeakCatalog(table, catalog.noise, covariance.astype(np.float32))
+        table = Table(columns | dict(zip(with_responses(algebra.names), values, strict=True)), copy=False)
+        covariance = np.tensordot(algebra.covariance_moments(catalog), _mode_covariances(algebra), 1)
+        self.catalog = PeakCatalog(table, catalog.noise, algebra.names, covariance.astype(np.float32))
+
+    def _mode_changes(
+        self, names: Sequence[str], causes: Sequence[str], peaks: np.ndarray | slice
+    ) -> np.ndarray:
+        """Give the change of some modes with each cause, as the peak moves."""
+        modes, moving = self._algebra.rows(names), self._moving[:, peaks]
+        changes = np.array([self._algebra.changes[cause] for cause in causes])
+        motion = -np.einsum("ikn,jkn->jin", self._inverse[..., peaks], changes[:, _SLOPES] @ moving)
+        slopes = modes @ self._algebra.slopes @ self._own[:, peaks]
+        return modes @ changes @ moving + np.einsum("jin,imn->jmn", motion, slopes)
 
     def response(self, jet: Jet, peaks: np.ndarray) -> np.ndarray:
-        """Give a function's derivatives by g1 and g2 at some of the peaks, with no noise correction."""
-        table = self.catalog.modes
-        moving = np.array([[np.asarray(table[f"{name}_g{j}"])[peaks] for name in jet.names] for j in (1, 2)])
-        return np.einsum("cmn,jmn->cjn", jet.gradient, moving)
+        """Give a function's derivative by each cause at some of the peaks, with no noise correction."""
+        return np.einsum("cmn,jmn->cjn", jet.gradient, self._mode_changes(jet.names, self.causes, peaks))
+
+    @functools.cached_property
+    def _moments(self) -> np.ndarray:
+        """The moments of each matrix T, indexed by T, moment and cell."""
+        return self._algebra.correction_moments(self._source, self.causes).swapaxes(1, 2)
 
     def noise_terms(self, jet: Jet, peaks: np.ndarray) -> np.ndarray:
-        """Give the bias of a function from anisotropic noise, and those of its responses to g1 and g2.
+        """Give the bias of a function from anisotropic noise, and that of its response to each cause.
 
         Each is the change of the function's mean if noise of a small covariance T were added. T is K - K_s
         for the first, and C plus its transpose for the others. They lie along the second axis.
         """
-        operators, cells = self._operators, self._cells[peaks]
-        own, inverse = self._derivatives[:, peaks], self._inverse[..., peaks]
-        modes = operators.modes[[self._names.index(name) for name in jet.names]]
-        slope_rows = modes @ operators.slopes
-        slopes, curvatures = slope_rows @ own, slope_rows[:, None] @ operators.slopes @ own
+        own, inverse = self._own[:, peaks], self._inverse[..., peaks]
+        slope_rows = self._algebra.rows(jet.names) @ self._algebra.slopes
+        slopes, curvatures = slope_rows @ own, slope_rows[:, None] @ self._algebra.slopes @ own
 
-        # Blocks of each T: the modes with themselves, and the tilt with itself, the modes and their slopes.
-        first = cells.min(initial=len(self._noise.changes))
-        changes, cells = self._noise.changes[first : cells.max(initial=0) + 1], cells - first
-        tilt = changes[:, :, _SLOPES]
-        of_modes, of_tilt, tilt_modes, tilt_slopes = (
-            np.ascontiguousarray(np.moveaxis(block, 0, -1)).take(cells, axis=-1)
-            for block in (
-                modes @ changes @ modes.T,
-                tilt[..., _SLOPES],
-                tilt @ modes.T,
-                np.tensordot(tilt, slope_rows, (-1, -1)),
-            )
-        )
-        # The covariance of the peak's position, and its mean shift on a lopsided peak.
-        wander = np.einsum("tkin,ijn->tkjn", np.einsum("kln,tlin->tkin", inverse, of_tilt), inverse)
-        drift = -np.einsum("ikn,tkn->tin", inverse, np.einsum("kijn,tijn->tkn", own[_THIRD], wander)) / 2
-        mean_change = (
-            np.einsum("imn,tin->tmn", slopes, drift)
-            + np.einsum("ijmn,tijn->tmn", curvatures, wander) / 2
-            - np.einsum("ijn,tijmn->tmn", inverse, tilt_slopes)
-        )
-
+        # The term is linear in four blocks of T: the modes with themselves, and the tilt with the modes,
+        # with their slopes, and with itself. These are their coefficients.
         along = np.einsum("cabn,ibn->cian", jet.hessian, slopes)
-        traces = (
-            np.einsum("cabn,tabn->ctn", jet.hessian, of_modes)
-            - 2 * np.einsum("cian,tian->ctn", along, np.einsum("ijn,tjan->tian", inverse, tilt_modes))
-            + np.einsum("cijn,tijn->ctn", np.einsum("cian,jan->cijn", along, slopes), wander)
-        )
-        return np.einsum("cmn,tmn->ctn", jet.gradient, mean_change) + traces / 2
+        by_tilt_modes = -np.einsum("cian,ijn->cjan", along, inverse)
+        by_tilt_slopes = -inverse[:, :, None] * jet.gradient[:, None, None]
+        # The tilt's covariance makes the peak wander, and shifts the mean position of a lopsided one.
+        bending = np.einsum("cian,jan->cijn", along, slopes)
+        bending += np.einsum("cmn,ijmn->cijn", jet.gradient, curvatures)
+        bending -= np.einsum("ckn,kijn->cijn", self._pull(jet, peaks), own[_THIRD])
+        by_tilt = np.einsum("kin,ciln->ckln", inverse, np.einsum("cijn,jln->ciln", bending, inverse))
 
-
-class _Noise:
-    """Covariances of the stacked derivatives in each cell, from the stored moments."""
-
-    def __init__(self, catalog: ModeCatalog, flux_variance: float) -> None:
-        self._added = catalog.added_noise
-        cells, self._bands = len(catalog.noise), len(catalog.bands)
-        # Each kind of moments, with its order and the variance of its two Gaussians together.
-        self._kinds = [
-            (np.asarray(catalog.noise[name], float).reshape(cells, -1, hermite.count(order)), order, variance)
-            for name, order, variance in (
-                ("moments", hermite.MOMENT_ORDER, 2.0),
-                ("cross_moments", hermite.CROSS_MOMENT_ORDER, 1 + flux_variance),
-                ("flux_moments", hermite.FLUX_MOMENT_ORDER, 2 * flux_variance),
+        basis = _noise_blocks(self._algebra, tuple(jet.names))
+        by_moments = sum(
+            block @ coefficients.reshape(len(coefficients), -1, len(peaks))
+            for block, coefficients in (
+                (basis.modes / 2, jet.hessian),
+                (basis.tilt_modes, by_tilt_modes),
+                (basis.tilt_slopes, by_tilt_slopes),
+                (basis.tilt / 2, by_tilt),
             )
-        ]
+        )
+        moments = self._moments[:, basis.moments].take(self._cells[peaks], axis=-1)
+        return np.einsum("ckn,tkn->ctn", by_moments, moments)
 
-    @property
-    def covariance(self) -> np.ndarray:
-        """K, with any added noise."""
-        return self._matrices([m + self._added * hermite.turn_moments(m, n) for m, n, _ in self._kinds])
+    def joint_noise_terms(self, left: Jet, right: Jet, peaks: np.ndarray) -> np.ndarray:
+        """Give the covariance of two functions under each matrix T of `noise_terms`.
 
-    @functools.cached_property
-    def changes(self) -> np.ndarray:
-        """K - K_s, and C plus its transpose for g1 and for g2, along the second axis."""
-        parts = []
-        for moments, order, variance in self._kinds:
-            skew = moments - hermite.turn_moments(moments, order)
-            # Added noise makes K equal K_s, and takes its own C away from the image's.
-            anisotropy, sheared = (0 * skew, skew) if self._added else (skew / 2, moments)
-            responses = [sheared @ matrix.T for matrix in hermite.response_matrices(order, variance)]
-            parts.append(np.stack([anisotropy, *responses], axis=1))
-        return self._matrices(parts)
+        The product of two functions has this term besides each one's own, times the other's value.
+        """
+        algebra, tilt = self._algebra, np.eye(self._algebra.modes.shape[1])[_SLOPES]
+        left_rows, right_rows = (np.r_[algebra.rows(jet.names), tilt] for jet in (left, right))
+        left_slopes, right_slopes = (
+            np.concatenate([jet.gradient, -self._pull(jet, peaks)], axis=1) for jet in (left, right)
+        )
+        cells, cell_of_peak = np.unique(self._cells[peaks], return_inverse=True)
+        basis = np.moveaxis(left_rows @ algebra.noise_basis @ right_rows.T, 0, -1)
+        blocks = (basis @ self._moments[:, None, :, cells]).take(cell_of_peak, axis=-1)
+        return np.einsum("lan,ctan->lctn", left_slopes, np.einsum("tabn,cbn->ctan", blocks, right_slopes))
 
-    def _matrices(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        shape, flux = hermite.PEAK_ORDER, hermite.FLUX_ORDER
-        own = hermite.covariance_from_moments(parts[0][..., 0, :], hermite.MOMENT_ORDER, shape, shape)
-        cross = hermite.covariance_from_moments(parts[1], hermite.CROSS_MOMENT_ORDER, shape, flux)
-        fluxes = hermite.covariance_from_moments(parts[2], hermite.FLUX_MOMENT_ORDER, flux, flux)
-        side = _SHAPE_COUNT + _FLUX_COUNT * self._bands
-        matrices = np.zeros((*own.shape[:-2], side, side))
-        matrices[..., :_SHAPE_COUNT, :_SHAPE_COUNT] = own
-        for band in range(self._bands):
-            at = slice(_SHAPE_COUNT + _FLUX_COUNT * band, _SHAPE_COUNT + _FLUX_COUNT * (band + 1))
-            matrices[..., :_SHAPE_COUNT, at] = cross[..., band, :, :]
-            matrices[..., at, :_SHAPE_COUNT] = cross[..., band, :, :].swapaxes(-1, -2)
-            matrices[..., at, at] = fluxes[..., band, :, :]
-        return matrices
+    def _pull(self, jet: Jet, peaks: np.ndarray) -> np.ndarray:
+        """Give minus the change of a function with the tilt of m00, which moves the peak."""
+        slopes = self._algebra.rows(jet.names) @ self._algebra.slopes @ self._own[:, peaks]
+        across = np.einsum("cmn,imn->cin", jet.gradient, slopes)
+        return np.einsum("cin,ikn->ckn", across, self._inverse[..., peaks])
 
 
-def _value_names(bands: Sequence[str]) -> tuple[str, ...]:
-    return (*VALUES, *hermite.ODD_SHAPELETS, *map(flux_name, bands))
+class _Blocks(NamedTuple):
+    """The stacked moments that matter to some modes, and the flattened blocks of T that each one gives."""
+
+    moments: np.ndarray
+    modes: np.ndarray
+    tilt_modes: np.ndarray
+    tilt_slopes: np.ndarray
+    tilt: np.ndarray
 
 
-def _describes_the_row(name: str, catalog: ModeCatalog) -> bool:
-    """Tell a column such as ``id`` or ``flags`` from one that was measured at the pixel or the peak."""
-    return name not in catalog.names and name != "is_peak" and not name.startswith("derivatives")
+@functools.lru_cache(maxsize=64)
+def _noise_blocks(algebra: Algebra, names: tuple[str, ...]) -> _Blocks:
+    modes, basis = algebra.rows(names), algebra.noise_basis
+    tilt = basis[:, _SLOPES]
+    blocks = [
+        block.reshape(len(basis), -1)
+        for block in (
+            modes @ basis @ modes.T,
+            tilt @ modes.T,
+            np.tensordot(tilt, modes @ algebra.slopes, (-1, -1)),
+            tilt[..., _SLOPES],
+        )
+    ]
+    used = np.flatnonzero(np.concatenate(blocks, axis=1).any(axis=1) & algebra.is_even)
+    return _Blocks(used, *(block[used] for block in blocks))
 
 
 @functools.lru_cache(maxsize=16)
-def _operators(sigma: float, flux_variance: float, bands: int) -> _Operators:
-    def stack(of_shape: np.ndarray, of_flux: np.ndarray) -> np.ndarray:
-        return scipy.linalg.block_diag(of_shape, *[of_flux] * bands)
+def _mode_covariances(algebra: Algebra) -> np.ndarray:
+    return algebra.modes @ algebra.noise_basis @ algebra.modes.T
 
-    shape, flux = hermite.PEAK_ORDER, hermite.FLUX_ORDER
-    coefficients = hermite.mode_coefficients(sigma)
-    modes = np.array([coefficients[name] for name in _value_names(())])
-    slopes = map(stack, hermite.slope_matrices(shape), hermite.slope_matrices(flux))
-    responses = map(
-        stack, hermite.response_matrices(shape, 1.0), hermite.response_matrices(flux, flux_variance)
-    )
-    return _Operators(stack(modes, np.eye(1, _FLUX_COUNT)), np.array([*slopes]), np.array([*responses]))
+
+def _describes_the_row(name: str, measured: Collection[str]) -> bool:
+    """Tell a column such as ``id`` or ``flags`` from one that was measured at the pixel or the peak."""
+    return name not in measured and name != "is_peak" and "derivatives" not in name

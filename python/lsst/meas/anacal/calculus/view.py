@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import EstimatorError
-from ..modes.kernels import PEAKS
+from ..modes.kernels import PEAKS, PSF_ERRORS, SHEARS, change_name
 
 type Observable = Callable[[Modes], Any]
+
+# The endings of the names of the modes' changes.
+_OF_SHEAR, _OF_PSF = (tuple(change_name("", cause) for cause in causes) for causes in (SHEARS, PSF_ERRORS))
 
 
 class Modes:
@@ -52,7 +55,7 @@ class Modes:
 
     def _locate(self, name: str) -> int:
         if name not in self._index:
-            known = ", ".join(n for n in self._index if not n.endswith(("_g1", "_g2")))
+            known = ", ".join(n for n in self._index if not n.endswith(_OF_SHEAR + _OF_PSF))
             raise EstimatorError(
                 f"There is no mode {name!r}. The catalog has {known}, and their _g1 and _g2."
             )
@@ -69,6 +72,13 @@ class Modes:
         identity = np.eye(len(self._covariance))
         if unknown := [name for name in (*rows, *columns) if self._locate(name) >= len(identity)]:
             raise EstimatorError(f"The noise of {unknown} is not known here.")
+        for some, others in ((rows, columns), (columns, rows)):
+            if any(n.endswith(_OF_PSF) for n in some) and any(
+                n.endswith(_OF_SHEAR + _OF_PSF) for n in others
+            ):
+                raise EstimatorError(
+                    "The covariance of a change with the PSF and another change is not known."
+                )
         left, right = (identity[[self._locate(name) for name in names]] for names in (rows, columns))
         return jnp.dot(jnp.dot(left, self._covariance), right.T)
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from . import hermite, psf
-from .basis import MAX_LEAK, MAX_LOSS, wave_numbers
+from .basis import too_broad, wave_numbers
 from .kernels import MODES, fourier_kernels, with_responses
 from .sampler import Sampler
 from .settings import MIN_SIGMA_PIXELS
@@ -33,7 +33,7 @@ class BandNoise(NamedTuple):
 
     ``flux`` is the covariance of the flux and its two responses, and ``flux_modes`` is their covariance with
     `MODES`. The moments, defined in `hermite`, are those of m00 with itself, of m00 with the flux, and of the
-    flux with itself. ``too_broad`` tells which PSFs cannot be matched to the aperture.
+    flux with itself.
     """
 
     flux: np.ndarray
@@ -41,7 +41,6 @@ class BandNoise(NamedTuple):
     moments: np.ndarray
     cross_moments: np.ndarray
     flux_moments: np.ndarray
-    too_broad: np.ndarray
 
 
 class Aperture:
@@ -60,7 +59,6 @@ class Aperture:
     def __init__(self, width: float, sigma: float, margin: int) -> None:
         self.width = width
         self.margin = max(margin, math.ceil(6 * width))
-        self._sigma = sigma
         # Stamps apply this much of the Gaussian, and the transform of the whole cell applies the rest.
         remainder = max(1.2, 0.32 * width)
         self.matched_sigma = math.sqrt(width**2 - remainder**2)
@@ -94,33 +92,28 @@ class Aperture:
         products = np.concatenate([part.reshape(-1, len(kx)) for part in parts])
         # Columns with kx > 0 stand for their mirror images too.
         products *= np.where(kx > 0, 2, 1) / self._size**2
-        self._products = (products * (np.abs(products) > 1e-30)).astype(np.float32)
+        # Moments of odd order vanish.
+        self._nonzero = products.any(axis=1)
+        self._products = (products * (np.abs(products) > 1e-30))[self._nonzero].astype(np.float32)
 
     def noise(self, stamps: np.ndarray, correlation: np.ndarray) -> BandNoise:
         """Integrate the noise power over each PSF's power. Arguments are as for `Basis.covariance`."""
-        grid = (self._size, self._columns, np.dtype(np.complex64))
-        transforms = psf.transform(stamps, *grid)
-        inverse = psf.invert(transforms)
-        power = np.maximum(psf.transform(correlation, *grid).real, 0)
-        integrals = ((inverse.real**2 + inverse.imag**2) * power)[:, self._band] @ self._products.T
+        inverse = psf.invert(self._transform(stamps))
+        power = np.maximum(self._transform(correlation).real, 0)
+        integrals = np.zeros((len(stamps), len(self._nonzero)), np.float32)
+        deconvolved = ((inverse.real**2 + inverse.imag**2) * power)[:, self._band]
+        integrals[:, self._nonzero] = deconvolved @ self._products.T
         ends = np.cumsum([math.prod(shape) for shape in self._shapes])
-        flux, flux_modes, moments, cross_moments, flux_moments = (
-            part.reshape(-1, *shape)
-            for part, shape in zip(np.split(integrals, ends[:-1], axis=1), self._shapes, strict=True)
-        )
-        # A PSF that suits the shapelets suits any wider aperture.
-        too_broad = np.zeros(len(stamps), bool)
-        if self.width < self._sigma:
-            too_broad = self._too_broad(transforms, inverse)
-        return BandNoise(flux, flux_modes, moments, cross_moments, flux_moments, too_broad)
+        parts = zip(np.split(integrals, ends[:-1], axis=1), self._shapes, strict=True)
+        return BandNoise(*(part.reshape(-1, *shape) for part, shape in parts))
 
-    def _too_broad(self, transforms: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-        weight = np.abs(self._probe)
-        lost = ((1 - (transforms * inverse).real) * weight).sum(axis=(1, 2)) / weight.sum()
-        energy = scipy.fft.irfft2(inverse * self._probe, (self._size,) * 2) ** 2
-        near = np.abs(np.fft.fftfreq(self._size, 1 / self._size)) <= self.margin
-        leaked = 1 - (energy @ near.astype(np.float32) @ near) / energy.sum(axis=(1, 2))
-        return ~((lost < MAX_LOSS) & (leaked < MAX_LEAK))
+    def too_broad(self, stamps: np.ndarray) -> np.ndarray:
+        """Tell which PSFs cannot be matched to the aperture."""
+        transforms = self._transform(stamps)
+        return too_broad(transforms, psf.invert(transforms), self._probe, self.margin)
+
+    def _transform(self, stamps: np.ndarray) -> np.ndarray:
+        return psf.transform(stamps, self._size, self._columns, np.dtype(np.complex64))
 
 
 get_aperture = functools.lru_cache(maxsize=4)(Aperture)

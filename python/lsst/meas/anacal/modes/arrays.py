@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -31,6 +32,7 @@ def measure(
     variance: PerBand,
     pixel_scale: float | None = None,
     *,
+    shape_bands: Iterable[str] | None = None,
     sigma_h: float | None = None,
     flux_aperture: float | None = None,
     whole_psf: bool = False,
@@ -71,11 +73,13 @@ def measure(
         ``noise_power`` or ``blank_noise`` is given. Pixels where it is not finite and positive are bad.
     pixel_scale : `float`, optional
         Side of a pixel, in arcsec. By default it is the image's own, or else 0.2.
+    shape_bands : `~collections.abc.Iterable` [`str`], optional
+        The bands that are combined for detection and shapes; by default all. The others give fluxes only.
     sigma_h : `float`, optional
         Scale of the shapelets and of the detection kernel, in arcsec. By default it is chosen from the PSFs,
         at about 0.65 times their FWHM, and ``catalog.settings.sigma_h`` holds the choice.
     flux_aperture : `float`, optional
-        Sigma, in arcsec, of the Gaussian that band fluxes are matched to. By default it is ``sigma_h``.
+        Sigma, in arcsec, of the Gaussian that band fluxes are matched to. By default it is 0.75.
     whole_psf : `bool`
         The stamps are the whole PSF, as in a simulation that convolved with them, so use them as they are.
         Otherwise wings that a stamp cuts off or fades, or that its noise hides, are replaced by a fit.
@@ -138,6 +142,11 @@ def measure(
     given = dict(image) if isinstance(image, Mapping) else {ONLY_BAND: image}
     if not given:
         raise InputError("image holds no band.")
+    for_shapes = list(given if shape_bands is None else shape_bands)
+    if not for_shapes or not set(for_shapes) <= given.keys():
+        raise InputError(
+            f"shape_bands is {for_shapes}, but must be some of the image's bands, {list(given)}."
+        )
     planes = {"variance": variance, "mask": mask, "suspect": suspect, "noise_image": noise_image}
     geometry = Geometry.of(given, pixel_scale, planes, psf)
     shape = plain_array("image", next(iter(given.values()))).shape
@@ -160,7 +169,8 @@ def measure(
 
     y_edges, x_edges = (np.arange(n + 1) * side // n for n, side in zip(cells, shape, strict=True))
     region = Box(0, 0, shape[1], shape[0]).grown(-geometry.count("border", border))
-    grid = Grid.cover(region, x_edges=x_edges, y_edges=y_edges, settings=settings_for(psfs.values()))
+    provisional = settings_for(psfs[name] for name in for_shapes)
+    grid = Grid.cover(region, x_edges=x_edges, y_edges=y_edges, settings=provisional)
     forced = None if positions is None else geometry.rows("positions", positions, "x, y")
     if forced is not None and (outside := grid.locate(x=forced[:, 0], y=forced[:, 1]) < 0).any():
         raise InputError(
@@ -189,7 +199,7 @@ def measure(
         if noise_power is not None:
             power = pure_number("noise_power", _of_band("noise_power", noise_power, name))
         stamp_shape = psfs[name].shape[-2:]
-        bands[name] = prepare_band(
+        band = prepare_band(
             name,
             plane("image", given, name, 1),
             np.broadcast_to(psfs[name], cells + stamp_shape).reshape(-1, *stamp_shape),
@@ -204,7 +214,8 @@ def measure(
             whole_psf=whole_psf,
             psf_radius=geometry.arcsec("psf_radius", psf_radius),
         )
-    settings = settings_for(band.psfs for band in bands.values())
+        bands[name] = dataclasses.replace(band, flux_only=name not in for_shapes)
+    settings = settings_for(bands[name].psfs for name in for_shapes)
     catalog = measure_bands(bands, grid, settings, positions=forced, noise_seed=added_noise_seed, strict=True)
     if np.all(catalog.noise["status"] == CellStatus.NO_DATA):
         raise InputError(f"Nothing can be measured: {CellStatus.NO_DATA.cause}.")

@@ -23,7 +23,7 @@ class Band:
 
     ``quality`` holds `Pixel` bits, or is `None` when every pixel is good. ``status`` has a `CellStatus` for
     each cell of the grid. ``mask_fraction``, if known, is the share of each pixel's weight that was masked in
-    the images that were coadded.
+    the images that were coadded. A band that is ``flux_only`` has no part in detection, shapes or flags.
     """
 
     image: np.ndarray
@@ -32,6 +32,7 @@ class Band:
     noise: noise_models.Noise
     status: np.ndarray
     mask_fraction: np.ndarray | None = None
+    flux_only: bool = False
 
 
 def check_sizes(image_shape: tuple[int, ...], psf_shape: tuple[int, ...]) -> None:

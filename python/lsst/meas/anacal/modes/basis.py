@@ -101,15 +101,17 @@ class Basis:
         packed = ((inverse.real**2 + inverse.imag**2) * power)[:, self._band] @ self._products.T
         index = np.empty((len(MODES),) * 2, int)
         index[self._pairs] = index[self._pairs[::-1]] = np.arange(packed.shape[1])
-        return packed.take(index, axis=1), self._too_broad(transforms, inverse)
+        return packed.take(index, axis=1), too_broad(transforms, inverse, self._probe, self.margin)
 
-    def _too_broad(self, transforms: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-        weight = np.abs(self._probe)
-        lost = ((1 - (transforms * inverse).real) * weight).sum(axis=(1, 2)) / weight.sum()
-        energy = scipy.fft.irfft2(inverse * self._probe, (self._size,) * 2) ** 2
-        near = np.abs(np.fft.fftfreq(self._size, 1 / self._size)) <= self.margin
-        leaked = 1 - (energy @ near.astype(np.float32) @ near) / energy.sum(axis=(1, 2))
-        return ~((lost < MAX_LOSS) & (leaked < MAX_LEAK))
+
+def too_broad(transforms: np.ndarray, inverse: np.ndarray, probe: np.ndarray, margin: int) -> np.ndarray:
+    """Tell for which PSFs the deconvolved Fourier kernel ``probe`` loses signal, or leaks past a margin."""
+    size, weight = len(probe), np.abs(probe)
+    lost = ((1 - (transforms * inverse).real) * weight).sum(axis=(1, 2)) / weight.sum()
+    energy = scipy.fft.irfft2(inverse * probe, (size, size)) ** 2
+    near = np.abs(np.fft.fftfreq(size, 1 / size)) <= margin
+    leaked = 1 - (energy @ near.astype(np.float32) @ near) / energy.sum(axis=(1, 2))
+    return ~((lost < MAX_LOSS) & (leaked < MAX_LEAK))
 
 
 def get_basis(sigma: float, psf_side: int) -> Basis:

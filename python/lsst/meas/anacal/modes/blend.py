@@ -49,27 +49,33 @@ def blend_bands(
 ) -> Blend:
     """Weigh each band by the inverse variance of its m00. A band that is `None` has no data."""
     present = {row: band for row, band in enumerate(bands.values()) if band is not None}
+    for_shapes = {row: band for row, band in present.items() if not band.flux_only}
     used, psf_of_cell = np.unique(grid.psf_index, return_inverse=True)
     status = np.full((len(bands), len(grid)), CellStatus.NO_DATA, np.int16)
     holes = np.zeros(status.shape)
     covariances = {}
     for row, band in present.items():
+        status[row] = band.status
         covariances[row], too_broad = basis.covariance(band.psfs.stamps[used], band.noise.correlation)
-        too_broad = (band.status == CellStatus.OK) & too_broad[psf_of_cell]
-        status[row] = np.where(too_broad, CellStatus.PSF_TOO_BROAD, band.status)
+        if row in for_shapes:
+            _mark_too_broad(status[row], too_broad[psf_of_cell])
         if band.quality is not None:
             holes[row] = [
                 np.count_nonzero(band.quality[c.slices] & Pixel.MISSING) / math.prod(c.shape) for c in grid
             ]
-    fewest = np.where(status == 0, holes, 1).min(axis=0)
+    fewest = np.where(status == 0, holes, 1)[list(for_shapes)].min(axis=0)
     status[(status == 0) & (holes > fewest + MAX_EXTRA_HOLES)] = CellStatus.NO_DATA
-    aperture, noises = _fit_aperture(present, status, used, psf_of_cell, basis, settings)
+    aperture = _fit_aperture(for_shapes, status, used, psf_of_cell, basis, settings)
+    for row in sorted(present.keys() - for_shapes.keys()):
+        _mark_too_broad(status[row], aperture.too_broad(present[row].psfs.stamps[used])[psf_of_cell])
+        status[row, (status[list(for_shapes)] != CellStatus.OK).all(axis=0)] = CellStatus.NO_DATA
 
     levels, weights = np.zeros((2, *status.shape))
     for row, band in present.items():
         good = status[row] == CellStatus.OK
         levels[row, good] = band.noise.level[good]
-        weights[row, good] = 1 / (covariances[row][psf_of_cell, 0, 0] * levels[row])[good]
+        if row in for_shapes:
+            weights[row, good] = 1 / (covariances[row][psf_of_cell, 0, 0] * levels[row])[good]
     weights /= np.where(weights.any(axis=0), weights.sum(axis=0), 1)
 
     count = len(MODES)
@@ -82,7 +88,8 @@ def blend_bands(
         np.zeros((*status.shape, hermite.count(hermite.CROSS_MOMENT_ORDER)), np.float32),
         np.zeros((*status.shape, hermite.count(hermite.FLUX_MOMENT_ORDER)), np.float32),
     )
-    for row, noise in noises.items():
+    for row, band in present.items():
+        noise = aperture.noise(band.psfs.stamps[used], band.noise.correlation)
         own = _band_covariance(covariances[row], noise, added_noise)[psf_of_cell]
         # Modes are weighted, and are divided by the pixel's area; a flux is neither.
         share = weights[row] / settings.pixel_scale**2
@@ -98,6 +105,10 @@ def blend_bands(
     return blend
 
 
+def _mark_too_broad(status: np.ndarray, too_broad: np.ndarray) -> None:
+    status[(status == CellStatus.OK) & too_broad] = CellStatus.PSF_TOO_BROAD
+
+
 def _fit_aperture(
     bands: Mapping[int, Band],
     status: np.ndarray,
@@ -105,13 +116,16 @@ def _fit_aperture(
     psf_of_cell: np.ndarray,
     basis: Basis,
     settings: Settings,
-) -> tuple[Aperture, dict[int, BandNoise]]:
-    """Give the aperture and each band's noise in it, widening the default if a PSF in use is too broad."""
+) -> Aperture:
+    """Give the aperture, widening the default if a PSF in use is too broad."""
     wanted = width = settings.flux_aperture or default_aperture(settings.pixel_scale)
     while True:
         aperture = get_aperture(width / settings.pixel_scale, basis.sigma, basis.margin)
-        noises = {row: aperture.noise(b.psfs.stamps[used], b.noise.correlation) for row, b in bands.items()}
-        if not any(noise.too_broad[psf_of_cell][status[row] == 0].any() for row, noise in noises.items()):
+        # A PSF that suits the shapelets suits any wider aperture.
+        if aperture.width >= basis.sigma or not any(
+            aperture.too_broad(band.psfs.stamps[used])[psf_of_cell][status[row] == 0].any()
+            for row, band in bands.items()
+        ):
             break
         if settings.flux_aperture is not None:
             raise PsfError(
@@ -126,7 +140,7 @@ def _fit_aperture(
             AnacalWarning,
             stacklevel=6,
         )
-    return aperture, noises
+    return aperture
 
 
 def _band_covariance(modes: np.ndarray, noise: BandNoise, added_noise: bool) -> np.ndarray:

@@ -83,6 +83,11 @@ class ModeCatalog:
         return "is_peak" in self.modes.columns and not self.forced
 
     @property
+    def has_derivatives(self) -> bool:
+        """Whether it holds what the response to the PSF needs. Format 1 does not."""
+        return "pixel_derivatives" in self.modes.columns
+
+    @property
     def forced(self) -> bool:
         """Whether it was measured at given positions."""
         return bool(self.noise["forced"][0])
@@ -145,7 +150,8 @@ def _peak_columns(rows: Rows) -> list[Column]:
     }
     for (name, doc), values in zip(docs.items(), rows.derivatives.swapaxes(0, 1), strict=False):
         columns.append(column(name, np.ascontiguousarray(values), "", doc))
-    return columns
+    doc = "The same at the pixel, less any added noise; the modes' response to the PSF comes from these"
+    return [*columns, column("pixel_derivatives", rows.pixel_derivatives, "", doc)]
 
 
 def _mode_names(bands: Iterable[str]) -> tuple[str, ...]:
@@ -162,7 +168,7 @@ def _describe(mode: str) -> str:
     if mode in MODES:
         part = {"c": ", cosine part", "s": ", sine part"}.get(mode[-1], "")
         return f"Polar shapelet of order {mode[1]} and spin {mode[2]}{part}, in the pixel frame"
-    return "PSF-matched flux under a Gaussian of width flux_aperture; 0 where the band has no weight"
+    return "PSF-matched flux under a Gaussian of width flux_aperture; 0 where the band was not measured"
 
 
 def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]:

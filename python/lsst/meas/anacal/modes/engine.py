@@ -126,12 +126,13 @@ class Engine:
         if not weights:
             return self._failed(CellStatus(self.blend.status[:, job.number].max()), job)
         # Each list has the spectrum for the values and, with added noise, one for the responses.
-        spectra = {row: self._spectra(row, job) for row in weights}
-        combined = next(iter(spectra.values()))
+        measured = np.flatnonzero(self.blend.status[:, job.number] == CellStatus.OK).tolist()
+        spectra = {row: self._spectra(row, job) for row in measured}
+        combined = spectra[next(iter(weights))]
         if len(weights) > 1:
             combined = [
                 functools.reduce(operator.iadd, map(operator.mul, weights.values(), side))
-                for side in zip(*spectra.values(), strict=True)
+                for side in zip(*(spectra[row] for row in weights), strict=True)
             ]
         if job.forced is not None:
             x, y = (job.forced - [cell.x_start, cell.y_start]).T
@@ -189,11 +190,10 @@ class Engine:
         rows, cell = draft.rows, job.cell
         if job.forced is None:
             sigma0, sigma_v = (sigma[job.number] for sigma in self._sigmas)
-            rows.is_peak[rows.derivatives[:, 0, 0] <= self.settings.min_snr * sigma0] = False
             m00, neighbours = rows.values[:, 0], rows.values[:, _NEIGHBOUR_ROWS].T
             candidate = margins(m00, neighbours, sigma0, sigma_v, self.settings).min(axis=0) > 0
-            rows = rows.take(np.flatnonzero(candidate | rows.is_peak))
-            rows.offset[~rows.is_peak] = rows.derivatives[~rows.is_peak] = 0
+            bright_peak = rows.is_peak & (rows.derivatives[:, 0, 0] > self.settings.min_snr * sigma0)
+            rows = rows.take(np.flatnonzero(candidate | bright_peak))
         count = len(rows.x)
         placed = rows._replace(x=rows.x + cell.x_start, y=rows.y + cell.y_start)
         if draft.status != CellStatus.OK:

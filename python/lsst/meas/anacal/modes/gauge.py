@@ -28,6 +28,7 @@ class Rows(NamedTuple):
     ``values`` is ordered as the covariance. ``offset`` is x and y from the pixel to its peak.
     ``derivatives``, at the peak or the given position, are those of m00 and then of each band's flux. Their
     middle axis is the *side*: the image, and with added noise also the image less that noise.
+    ``pixel_derivatives`` are those of the last side, at the pixel or the given position.
     """
 
     x: np.ndarray
@@ -36,6 +37,7 @@ class Rows(NamedTuple):
     is_peak: np.ndarray
     offset: np.ndarray
     derivatives: np.ndarray
+    pixel_derivatives: np.ndarray
 
     def take(self, index: np.ndarray) -> Rows:
         """Copy some of the rows."""
@@ -73,20 +75,22 @@ class Gauge:
             tiler, width=aperture.matched_sigma, sigma=aperture.width, border=aperture.sampler.radius
         )
         self._kernels = basis.stamp_kernels / np.float32(settings.pixel_scale**2)
-        self._flux_kernels = aperture.middle_kernels @ aperture.with_responses
         remainder = math.sqrt(basis.sigma**2 - basis.matched_sigma**2)
         self._sampler = Sampler(remainder, basis.radius, unit=basis.sigma, factor=settings.pixel_scale**-2)
+        self._derivative_kernels = self._sampler.middle_kernels(hermite.PEAK_ORDER)
         self._finder = PeakFinder(self._sampler, basis.sigma)
 
     def blank(self, *, x: np.ndarray, y: np.ndarray) -> Rows:
         """Make rows of zeros."""
+        width = _SHAPE_COUNT + _FLUX_COUNT * self._bands
         return Rows(
             x,
             y,
             np.zeros((len(x), len(MODES) + 3 * self._bands), np.float32),
             np.zeros(len(x), bool),
             np.zeros((len(x), 2), np.float32),
-            np.zeros((len(x), self._sides, _SHAPE_COUNT + _FLUX_COUNT * self._bands), np.float32),
+            np.zeros((len(x), self._sides, width), np.float32),
+            np.zeros((len(x), width), np.float32),
         )
 
     def cut(
@@ -106,16 +110,21 @@ class Gauge:
         return Stamps([self._match(side, cell).stamps(x=x, y=y) for side in combined], fluxes)
 
     def at_pixels(self, stamps: Stamps, *, x: np.ndarray, y: np.ndarray) -> Rows:
-        """Measure the modes and fluxes in the middle of each stamp."""
+        """Measure the modes, fluxes and derivatives in the middle of each stamp."""
         rows = self.blank(x=x, y=y)
         # The first side fills every column, and a second one overwrites the responses.
         for side, combined in enumerate(stamps.combined):
             first = side * len(VALUES)
             rows.values[:, first : len(MODES)] = combined @ self._kernels[:, first:]
             for band, sides in stamps.fluxes.items():
-                flux = len(MODES) + 3 * band
-                rows.values[:, flux + side : flux + 3] = sides[side] @ self._flux_kernels[:, side:]
+                self._set_flux(rows, band, side, sides[side] @ self._aperture.middle_kernels)
+        rows.pixel_derivatives[:, :_SHAPE_COUNT] = stamps.combined[-1] @ self._derivative_kernels
         return rows
+
+    def _set_flux(self, rows: Rows, band: int, side: int, derivatives: np.ndarray) -> None:
+        rows.pixel_derivatives[:, _flux_columns(band)] = derivatives
+        flux = len(MODES) + 3 * band
+        rows.values[:, flux + side : flux + 3] = derivatives @ self._aperture.with_responses[:, side:]
 
     def at_positions(
         self,
@@ -134,12 +143,10 @@ class Gauge:
         stamps = self.cut(combined, spectra, cell, x=column, y=row)
         rows = self.at_pixels(Stamps([shift_stamps(s, dx=dx, dy=dy) for s in stamps.combined], {}), x=x, y=y)
         for side, own in enumerate(stamps.combined):
-            rows.derivatives[:, side, :_SHAPE_COUNT] = self._shape_derivatives(own, dx, dy)
+            rows.pixel_derivatives[:, :_SHAPE_COUNT] = self._shape_derivatives(own, dx, dy)
             for band, sides in stamps.fluxes.items():
-                derivatives = self._flux_derivatives(sides[side], dx, dy)
-                rows.derivatives[:, side, _flux_columns(band)] = derivatives
-                flux = len(MODES) + 3 * band
-                rows.values[:, flux + side : flux + 3] = derivatives @ self._aperture.with_responses[:, side:]
+                self._set_flux(rows, band, side, self._flux_derivatives(sides[side], dx, dy))
+            rows.derivatives[:, side] = rows.pixel_derivatives
         return rows
 
     def add_peaks(self, cells: Sequence[tuple[Rows, np.ndarray, Stamps]]) -> None:

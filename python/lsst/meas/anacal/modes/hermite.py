@@ -17,13 +17,14 @@ import numpy as np
 
 from .kernels import PEAKS
 
-# A weight may read shapelets up to the fourth order. Their responses and curvatures take two orders more.
+# A weight may read shapelets up to the fourth order. Their responses to shear take two orders more, and
+# those to the fourth moments of the PSF take four.
 SHAPELET_ORDER = 4
-PEAK_ORDER = SHAPELET_ORDER + 2
+PEAK_ORDER = SHAPELET_ORDER + 4
 FLUX_ORDER = 2
 # The moments needed for two shapelets, for a shapelet and a flux, and for two fluxes.
 MOMENT_ORDER = SHAPELET_ORDER + PEAK_ORDER
-CROSS_MOMENT_ORDER = SHAPELET_ORDER + FLUX_ORDER
+CROSS_MOMENT_ORDER = PEAK_ORDER
 FLUX_MOMENT_ORDER = FLUX_ORDER
 # The shapelets of odd order, which measure how lopsided a peak is. Those of first order vanish at a peak.
 ODD_SHAPELETS = ("m31c", "m31s", "m33c", "m33s")
@@ -78,6 +79,12 @@ def response_matrices(highest: int, variance: float) -> np.ndarray:
         if b:
             by_g2[index(a + 1, b - 1)] = -b
     return matrices
+
+
+def spin_matrices(highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the matrices of dx^2 + dy^2, dx^2 - dy^2 and 2 dx dy. Rows of the top two orders are zero."""
+    by_x, by_y = slope_matrices(highest)
+    return by_x @ by_x + by_y @ by_y, by_x @ by_x - by_y @ by_y, 2 * by_x @ by_y
 
 
 def turn_moments(moments: np.ndarray, highest: int) -> np.ndarray:

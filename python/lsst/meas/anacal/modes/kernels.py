@@ -14,11 +14,20 @@ import numpy as np
 SHAPELETS = ("m00", "m20", "m22c", "m22s", "m40", "m42c", "m42s", "m44c", "m44s")
 PEAKS = tuple(f"v{i}" for i in range(8))
 VALUES = SHAPELETS + PEAKS
+SHEARS = ("g1", "g2")
+# A wrong PSF model is the true PSF convolved with a narrow kernel. These are the kernel's cumulants: r^2,
+# x^2 - y^2 and 2xy, in square arcsec, and then r^2 times each of those.
+PSF_ERRORS = ("T", "Q1", "Q2", "K0", "K1", "K2")
+
+
+def change_name(mode: str, cause: str) -> str:
+    """Name the derivative of ``mode`` by one of `SHEARS` or `PSF_ERRORS`."""
+    return f"{mode}_{cause}"
 
 
 def response_name(mode: str, component: int) -> str:
     """Name the derivative of ``mode`` by shear component 1 or 2."""
-    return f"{mode}_g{component}"
+    return change_name(mode, f"g{component}")
 
 
 def with_responses(modes: Sequence[str]) -> tuple[str, ...]:

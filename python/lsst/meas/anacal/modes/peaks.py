@@ -65,15 +65,16 @@ class PeakFinder:
         near = np.flatnonzero(np.abs(offset).max(axis=0) * self._sigma < TAYLOR_REACH)
         dx, dy = offset[:, near] * self._sigma
 
-        highest = hermite.PEAK_ORDER + 1
+        highest = hermite.PEAK_ORDER
         measured = self._sampler.at(stamps[near], dx=dx, dy=dy, highest=highest).T.astype(float)
         step = _newton_step(measured)
         position = np.array([dx, dy]) + step * self._sigma
         converged = np.abs(step).max(axis=0) * self._sigma < TOLERANCE
         own = converged & (np.floor(position + 0.5 + BOUNDARY_SHIFT) == 0).all(axis=0)
         measured, step = measured[:, own], step[:, own]
+        # The top order stays behind by this last step, which is too short to matter to it.
         by_x, by_y = hermite.slope_matrices(highest) @ measured
-        derivatives = (measured + by_x * step[0] + by_y * step[1])[: hermite.count(hermite.PEAK_ORDER)]
+        derivatives = measured + by_x * step[0] + by_y * step[1]
         return Found(near[own], position[0, own], position[1, own], derivatives.T)
 
 

@@ -51,7 +51,8 @@ def measure_bands(
                 faults.append(f"In {cells.sum()} of {len(grid)} cells of band {name!r}, {cause}.")
     if faults and (strict or not engine.blend.weights.any()):
         raise PsfError(" ".join(faults))
-    for message in psf_cautions({name: band.psfs for name, band in bands.items() if band is not None}):
+    for_shapes = {name: band.psfs for name, band in bands.items() if band is not None and not band.flux_only}
+    for message in psf_cautions(for_shapes):
         warnings.warn(message, AnacalWarning, stacklevel=3)
     results = engine.run(positions, cores)
     outcomes = collections.Counter(result.status for result in results)

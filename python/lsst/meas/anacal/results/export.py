@@ -24,12 +24,14 @@ from ..calculus.program import Parameters
 from ..calculus.view import Modes
 from ..errors import AnacalWarning, EstimatorError, InputError
 from ..estimators.estimator import Estimator, Formula
-from ..estimators.objects import object_weights, resolve, run
+from ..estimators.objects import object_weights, resolve
 from ..estimators.registry import get_estimator
+from ..estimators.running import run
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
 from ..modes.kernels import flux_name, with_responses
 from ..sky.frame import Frame
+from .blinding import Blinding
 from .centres import at_peaks, position_columns
 from .merging import Merger
 from .tables import float32_column, mode_noise
@@ -89,6 +91,7 @@ class TxpipeTable:
 
     def __init__(self, capacity: int, redshift: Redshift | None = None) -> None:
         self._merger, self._redshift = Merger(capacity), redshift
+        self._blinding = Blinding.from_environment()
         self._bands: tuple[str, ...] = ()
         self._by_pixel = False
 
@@ -128,13 +131,16 @@ class TxpipeTable:
             value, *slopes = (np.asarray(merged.pop(n)) for n in with_responses([name]))
             return Dual(value, np.stack(slopes, axis=1))
 
-        weight = take("weight")
+        weight, blind = take("weight"), self._blinding.scale
         wsel = weight if self._by_pixel else Dual(np.ones_like(weight.value), np.zeros_like(weight.slopes))
         columns = _with_slopes("{}wsel", wsel, "", "1, or the pixel's weight if the catalog had no peaks")
         for name in ("e1", "e2"):
             doc = f"The weight times {name}, over wsel"
-            columns += _with_slopes(f"fpfs_{{}}{name}", take(name).over(wsel), "", doc)
-        columns += _with_slopes("{}esq", take("esq").over(weight), "", "e1^2 + e2^2, without the weight")
+            value, slopes = take(name).over(wsel)
+            columns += _with_slopes(f"fpfs_{{}}{name}", Dual(blind(value), slopes), "", doc)
+        # If the square were left open, its ratio to the two components would give the factor away.
+        square = Dual(*(blind(blind(part)) for part in take("esq").over(weight)))
+        columns += _with_slopes("{}esq", square, "", "e1^2 + e2^2, without the weight")
         for name in ("m00", "m20"):
             columns += _with_slopes(
                 f"fpfs_{{}}{name}", take(name), "nJy / arcsec2", f"The shapelet mode {name}"
@@ -151,7 +157,9 @@ class TxpipeTable:
                 columns += _with_slopes(f"lsst_{band}_{{}}{pattern}", quantity, unit, doc)
         columns += _redshift_columns(self._redshift, magnitudes, len(weight.value))
         step = (DELTA_GAMMA, "", "The shear of zmode_1p and the like; give it to every stage of TXPipe")
-        return make_table([*merged.values(), *columns], delta_gamma=step, **constants)
+        return make_table(
+            [*merged.values(), *columns], delta_gamma=step, **self._blinding.constants | constants
+        )
 
 
 def _weighted_quantities(catalog: ModeCatalog, estimator: Estimator) -> tuple[np.ndarray, dict[str, Dual]]:

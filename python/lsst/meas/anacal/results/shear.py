@@ -6,11 +6,12 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from astropy.table import Table
 
+from ..calculus.psf_modes import require_derivatives
 from ..errors import AnacalWarning, InputError, NoSourcesError
 from ..estimators.estimator import Estimator
 from ..estimators.objects import ObjectTerms, apply_estimator, resolve
@@ -18,8 +19,12 @@ from ..estimators.registry import get_estimator
 from ..estimators.tuned import peak_weight
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
+from .blinding import Blinding, Constants
+from .colour import ColourCorrection
+from .finishing import Finisher
 from .galaxies import GalaxyTable
 from .summary import TERM_DOCS, Sums, square_regions, sum_by
+from .tables import COLOUR_DOC
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +46,8 @@ class ShearResult:
     objects : `astropy.table.Table`
         A row for each row of the catalog: ``x``, ``y``, ``flags``, ``weight``, ``we1``, ``we2`` and ``r11``
         to ``r22``. The last six are zero for a flagged object, so whole columns can be summed.
+    blinded : `bool`
+        Whether every shear and ellipticity was multiplied by a hidden factor.
     """
 
     g1: float
@@ -52,6 +59,21 @@ class ShearResult:
     response: np.ndarray
     objects: Table = dataclasses.field(repr=False)
     _make_galaxies: Callable[[], Table] | None = dataclasses.field(default=None, repr=False, compare=False)
+    _make_sums: Callable[[], Sums] | None = dataclasses.field(default=None, repr=False, compare=False)
+    blinded: bool = False
+
+    @functools.cached_property
+    def psf_sensitivity(self) -> Mapping[str, float]:
+        """The bias that each error of the PSF model would cause, computed on first use.
+
+        Let the model be the true PSF convolved with a narrow kernel. ``"size"`` is dm/dT, where T is the
+        kernel's Ixx + Iyy, and ``"ellipticity"`` is dc1/d(Ixx - Iyy) and dc2/d(2 Ixy), in arcsec^-2.
+        ``"fourth_spin0"`` and ``"fourth_spin2"`` are the same for its cumulants of r^2 times each of those,
+        in arcsec^-4.
+        """
+        if self._make_sums is None:
+            raise InputError("This result has no response to the PSF, since estimate_shear did not make it.")
+        return self._make_sums().psf_sensitivity
 
     @functools.cached_property
     def galaxies(self) -> Table:
@@ -71,8 +93,11 @@ def estimate_shear(
     *,
     jackknife_size: int | None = None,
     large_shear: bool = False,
+    colour_correction: ColourCorrection | None = None,
 ) -> ShearResult:
     """Estimate the mean shear of a catalog.
+
+    If the environment sets ``MEAS_ANACAL_BLIND`` or ``MEAS_ANACAL_BLIND_FILE``, the result is blinded.
 
     Parameters
     ----------
@@ -85,6 +110,8 @@ def estimate_shear(
     large_shear : `bool`
         Divide by the response across the shear, which is right at every order in a uniform shear. The
         estimator must have no preferred direction.
+    colour_correction : `ColourCorrection`, optional
+        Correct each galaxy for the change of the PSF with its colour.
 
     Raises
     ------
@@ -101,7 +128,10 @@ def estimate_shear(
     if jackknife_size < 1:
         raise InputError(f"jackknife_size must be positive, not {jackknife_size}.")
     estimator = get_estimator(estimator)
-    terms = apply_estimator(estimator, catalog)
+    blinding = Blinding.from_environment()
+    finish = Finisher(catalog, None, colour_correction, blinding)
+    terms = finish(apply_estimator(estimator, catalog, psf=colour_correction is not None))
+    constants = blinding.constants | {"colour_corrected": (colour_correction is not None, "", COLOUR_DOC)}
     modes = catalog.modes
     regions = square_regions(modes["x"], modes["y"], jackknife_size)
     sums = Sums.from_regions(
@@ -133,8 +163,10 @@ def estimate_shear(
         sums.n_eff,
         sums.noise_sensitivity,
         sums.terms[2:].reshape(2, 2),
-        make_table(columns),
-        functools.partial(_galaxies, catalog, terms),
+        make_table(columns, **constants),
+        functools.partial(_galaxies, catalog, terms, constants),
+        functools.partial(_with_psf, sums, estimator, catalog),
+        bool(blinding),
     )
 
 
@@ -148,7 +180,12 @@ def direction_caution(estimator: Estimator, catalog: ModeCatalog) -> str:
     )
 
 
-def _galaxies(catalog: ModeCatalog, terms: ObjectTerms) -> Table:
+def _galaxies(catalog: ModeCatalog, terms: ObjectTerms, constants: Constants) -> Table:
     table = GalaxyTable(len(catalog), on_sky=False, dtype=float)
     table.add(catalog, {"": terms})
-    return table.finish()
+    return table.finish(**constants)
+
+
+def _with_psf(sums: Sums, estimator: Estimator, catalog: ModeCatalog) -> Sums:
+    require_derivatives(catalog)
+    return sums.with_psf(apply_estimator(estimator, catalog, psf=True).psf)

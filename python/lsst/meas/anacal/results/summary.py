@@ -7,12 +7,22 @@ import dataclasses
 import numpy as np
 
 from ..errors import InputError
+from ..estimators.names import WHOLE_SAMPLE as WHOLE_SAMPLE
 from .large_shear import MAX_RATIO, response_across, shear_jacobian, stretch
 
 # The paper's n_eff is the density of galaxies with this shape noise that would give the same error.
 SHAPE_NOISE = 0.26
-WHOLE_SAMPLE = "all"
 MAX_SENSITIVITY = 0.15
+# Shear turns a round error of the PSF into one that has spin 2. So the change of the true response with T is
+# the first of these times that of we with Q, and its change with K0 is the second times that of we with K.
+RESPONSE_PER_ELLIPTICITY = (-2.0, -3.0)
+# The unit and the meaning of each of the sensitivities to the PSF.
+PSF_SENSITIVITY_DOCS = {
+    "size": ("arcsec-2", "m per unit of Ixx + Iyy that the PSF model has in excess"),
+    "ellipticity": ("arcsec-2", "c1 per unit of excess Ixx - Iyy, and c2 per unit of excess 2 Ixy"),
+    "fourth_spin0": ("arcsec-4", "m per unit of excess in the PSF model's cumulant of r^4"),
+    "fourth_spin2": ("arcsec-4", "c1 per unit of excess cumulant of r^2 (x^2 - y^2), and c2 likewise"),
+}
 TERM_DOCS = {
     **{f"we{i}": f"Noise-corrected weighted ellipticity, component {i}" for i in (1, 2)},
     **{f"r{i}{j}": f"Noise-corrected derivative of we{i} by g{j}" for i in (1, 2) for j in (1, 2)},
@@ -42,6 +52,8 @@ class Sums:
         What the noise correction took off the sum of r11 + r22.
     large_shear : `bool`
         Whether the shear comes from the response across it, which is right at every order.
+    psf : `tuple` [`float`, `float`]
+        Sums of the derivatives of we by the PSF's errors Q and K; NaN if they are not known.
     """
 
     terms: np.ndarray
@@ -50,6 +62,7 @@ class Sums:
     regions: int
     correction: float
     large_shear: bool = False
+    psf: tuple[float, float] = (np.nan, np.nan)
 
     @classmethod
     def from_regions(
@@ -77,7 +90,15 @@ class Sums:
             self.regions + other.regions,
             self.correction + other.correction,
             self.large_shear,
+            (self.psf[0] + other.psf[0], self.psf[1] + other.psf[1]),
         )
+
+    def with_psf(self, psf: np.ndarray | None) -> Sums:
+        """Add the sums of `ObjectTerms.psf`, given as its rows or as partial sums; `None` if not known."""
+        if psf is None:
+            return self
+        by_q, by_k = np.sum(psf, axis=0).tolist()
+        return dataclasses.replace(self, psf=(by_q, by_k))
 
     @property
     def responds(self) -> bool:
@@ -108,6 +129,18 @@ class Sums:
         """The m that an overestimate of the noise power causes, over the fractional overestimate."""
         trace = float(self.terms[2] + self.terms[5])
         return self.correction / trace if trace else 0.0
+
+    @property
+    def psf_sensitivity(self) -> dict[str, float]:
+        """The m or c that each error of the PSF model causes; see `PSF_SENSITIVITY_DOCS`."""
+        response = float(self.terms[2] + self.terms[5]) / 2
+        by_q, by_k = (value / (response or np.inf) for value in self.psf)
+        return {
+            "size": RESPONSE_PER_ELLIPTICITY[0] * by_q,
+            "ellipticity": by_q,
+            "fourth_spin0": RESPONSE_PER_ELLIPTICITY[1] * by_k,
+            "fourth_spin2": by_k,
+        }
 
     @property
     def caution(self) -> str:

@@ -12,8 +12,10 @@ from ..modes.catalog import ModeCatalog
 from ..modes.columns import check_format, column, make_table
 from ..modes.kernels import flux_name, with_responses
 from ..sky.frame import Frame, psf_moments
-from .summary import TERM_DOCS, Sums
+from .summary import PSF_SENSITIVITY_DOCS, TERM_DOCS, Sums
 
+COLOUR_DOC = "Whether each galaxy was corrected for the change of the PSF with its colour"
+_PSF_SUMS = {"sum_dwe_dq": "arcsec-2", "sum_dwe_dk": "arcsec-4"}
 _SCATTER = {"scatter_11": (0, 0), "scatter_12": (0, 1), "scatter_22": (1, 1)}
 
 
@@ -196,12 +198,21 @@ def shear_table(
         )
         for name, index in _SCATTER.items()
     ]
+    columns += [
+        column(f"psf_sensitivity_{name}", [s.psf_sensitivity[name] for s in rows], unit, doc)
+        for name, (unit, doc) in PSF_SENSITIVITY_DOCS.items()
+    ]
+    columns += [
+        column(name, [s.psf[i] for s in rows], unit, "Summed response to the PSF; NaN from modes of format 1")
+        for i, (name, unit) in enumerate(_PSF_SUMS.items())
+    ]
     return make_table(columns, **constants)
 
 
 def read_sums(table: Table) -> dict[tuple[str, str], Sums]:
     """Recover the sums that `shear_table` stored."""
     check_format(table, "shear")
+    knows_psf = set(_PSF_SUMS) <= set(table.colnames)
     return {
         (str(row["estimator"]), str(row["sample"])): Sums(
             np.array([row[f"sum_{name}"] for name in TERM_DOCS]),
@@ -210,6 +221,6 @@ def read_sums(table: Table) -> dict[tuple[str, str], Sums]:
             int(row["n_regions"]),
             float(row["sum_correction"]),
             "large_shear" in table.columns and bool(row["large_shear"]),
-        )
+        ).with_psf(np.array([[np.ma.filled(row[name], np.nan) for name in _PSF_SUMS]]) if knows_psf else None)
         for row in table
     }

@@ -4,20 +4,44 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
 from ..estimators.estimator import Estimator
-from ..estimators.objects import apply_estimator
+from ..estimators.objects import ObjectTerms
+from ..estimators.sample_sets import SampleSet, apply_samples
 from ..modes.catalog import ModeCatalog
 from ..modes.preselection import NEIGHBOURS
 from ..sky.frame import Frame
+from .blinding import Blinding
+from .colour import ColourCorrection
+from .finishing import Finisher
 from .galaxies import GalaxyTable
 from .summary import Sums, column_prefix, square_regions, sum_by
 from .tables import TableBuilder, estimator_columns, object_columns, patch_columns
+
+
+@dataclasses.dataclass
+class _Tally:
+    """What the patches so far add to the sums of one estimator on one sample."""
+
+    regions: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
+    psf: list[np.ndarray] = dataclasses.field(default_factory=list)
+    correction: float = 0.0
+
+    def add(self, regions: np.ndarray, terms: ObjectTerms) -> None:
+        self.regions.append(sum_by(regions, terms.values))
+        self.psf.append(np.full(2, np.nan) if terms.psf is None else terms.psf.sum(axis=0))
+        self.correction += terms.correction
+
+    def sums(self, area: float, large_shear: bool) -> Sums:
+        # A region that straddles patches has a part in each.
+        _, terms = sum_by(*map(np.concatenate, zip(*self.regions, strict=True)))
+        sums = Sums.from_regions(terms, area, self.correction, large_shear=large_shear)
+        return sums.with_psf(np.array(self.psf))
 
 
 class TractTables:
@@ -31,43 +55,56 @@ class TractTables:
         The number of rows of all its catalogs.
     jackknife_size : `int`
         Side of the jackknife regions, in pixels.
+    colour : `ColourCorrection`, optional
+        The correction to make to each galaxy.
+    blinding : `Blinding`, optional
+        The blinding to apply.
     """
 
-    def __init__(self, tract: int, capacity: int, jackknife_size: int) -> None:
+    def __init__(
+        self,
+        tract: int,
+        capacity: int,
+        jackknife_size: int,
+        *,
+        colour: ColourCorrection | None = None,
+        blinding: Blinding | None = None,
+    ) -> None:
         self._tract, self._jackknife_size = tract, jackknife_size
+        self._colour, self._blinding = colour, blinding or Blinding()
         self._objects, self._galaxies = TableBuilder(capacity), GalaxyTable(capacity, on_sky=True)
-        self._regions: dict[tuple[str, str], list[tuple[np.ndarray, ...]]] = collections.defaultdict(list)
-        self._corrections: dict[tuple[str, str], float] = collections.defaultdict(float)
+        self._tallies: dict[tuple[str, str], _Tally] = collections.defaultdict(_Tally)
         self._area = 0.0
 
-    def add(self, patch: int, catalog: ModeCatalog, selections: Mapping[tuple[str, str], Estimator]) -> None:
-        """Add a patch, given the estimator to run for each name of an estimator and of a sample."""
+    def add(
+        self,
+        patch: int,
+        catalog: ModeCatalog,
+        estimators: Mapping[str, Estimator],
+        samples: Mapping[str, Sequence[SampleSet]],
+    ) -> None:
+        """Add a patch, given each estimator and its samples by the estimator's name."""
         modes, frame = catalog.modes, Frame.from_table(catalog.modes)
+        finish = Finisher(catalog, frame, self._colour, self._blinding)
         columns = object_columns(catalog, frame, self._tract, patch)
         regions = square_regions(modes["x"], modes["y"], self._jackknife_size)
         # Every local maximum has a row, so that stars and other objects with no weight can be found too.
         keep = (np.min([modes[name] for name in NEIGHBOURS], axis=0) > 0) | catalog.forced
         on_sky = {}
-        for key, estimator in selections.items():
-            result = apply_estimator(estimator, catalog)
-            terms = frame.terms(result.values)
-            keep |= result.weight != 0
-            columns += estimator_columns(column_prefix(*key), result.weight, terms)
-            on_sky[f"{column_prefix(*key)}_"] = dataclasses.replace(result, values=terms)
-            self._corrections[key] += result.correction
-            self._regions[key].append(sum_by(regions, terms))
+        for name, estimator in estimators.items():
+            for sample, raw in apply_samples(estimator, catalog, samples[name], psf=True).items():
+                prefix = column_prefix(name, sample)
+                on_sky[f"{prefix}_"] = terms = finish(raw)
+                keep |= terms.weight != 0
+                columns += estimator_columns(prefix, terms.weight, terms.values)
+                self._tallies[name, sample].add(regions, terms)
         self._objects.append(columns, np.flatnonzero(keep))
         self._galaxies.add(catalog, on_sky, patch_columns(catalog, self._tract, patch))
         self._area += catalog.area
 
     def sums(self, *, large_shear: bool) -> dict[tuple[str, str], Sums]:
         """Give the sums of each estimator and sample."""
-        sums = {}
-        for key, parts in self._regions.items():
-            # A region that straddles patches has a part in each.
-            _, terms = sum_by(*map(np.concatenate, zip(*parts, strict=True)))
-            sums[key] = Sums.from_regions(terms, self._area, self._corrections[key], large_shear=large_shear)
-        return sums
+        return {key: tally.sums(self._area, large_shear) for key, tally in self._tallies.items()}
 
     def finish(self, **constants: tuple[Any, str, str]) -> dict[str, Table]:
         """Give the tables ``objects`` and ``galaxies``, with constants as for `make_table`."""

@@ -9,7 +9,7 @@ import scipy.fft
 
 from ..coadds.mosaic import Mosaic, tangent_wcs
 from .observing import PIXEL_SCALE, Conditions, band_flux, psf_spectrum
-from .population import BANDS, draw_galaxies, shear_matrix
+from .population import BANDS, Galaxies, draw_galaxies, shear_matrix
 from .render import render_spectrum
 
 # Pixels rendered beyond the field and thrown away, so that its opposite edges are unrelated.
@@ -25,6 +25,7 @@ def simulate_coadds(
     bands: Sequence[str] = BANDS,
     ra: float = 150.0,
     dec: float = 2.0,
+    efficiency: Callable[[Galaxies], np.ndarray] | None = None,
 ) -> dict[str, Mosaic]:
     """Simulate a blended field in each band, with a noise realization, +x West and +y North.
 
@@ -43,6 +44,8 @@ def simulate_coadds(
         Any of g, r, i and z, and ``"griz"`` for their stack.
     ra, dec : `float`
         The centre, in degrees.
+    efficiency : callable, optional
+        Gives the factor of each galaxy's shear, as its redshift would. By default it is 1.
     """
     conditions = conditions or Conditions()
     rng = np.random.default_rng(seed)
@@ -56,6 +59,8 @@ def simulate_coadds(
     )
     centre = (np.array(shape[::-1]) - 1) / 2
     g = shear(*(galaxies.position - centre * PIXEL_SCALE).T) if callable(shear) else shear
+    if efficiency is not None:
+        g = g * efficiency(galaxies)
     galaxies = galaxies.distorted(shear_matrix(g), move=False)
     spectra = render_spectrum(
         galaxies, np.array([band_flux(galaxies, band) for band in bands]), (ny, nx), PIXEL_SCALE

@@ -147,7 +147,7 @@ def _scale_modes(catalog: ModeCatalog, factors: np.ndarray) -> Table:
         for name in with_responses([flux_name(band)]):
             _multiply(modes, name, factor)
     # The derivatives of m00 come first, and then those of each band's flux. Format 1 has none.
-    for name in {"derivatives", "derivatives_less_noise"} & set(modes.columns):
+    for name in {"derivatives", "derivatives_less_noise", "pixel_derivatives"} & set(modes.columns):
         of_fluxes = np.repeat(of_rows, hermite.count(hermite.FLUX_ORDER), axis=1)
         of_m00 = np.ones((len(modes), hermite.count(hermite.PEAK_ORDER)))
         _multiply(modes, name, np.hstack([of_m00, of_fluxes]))

@@ -13,6 +13,8 @@ from ..modes.catalog import ModeCatalog
 from ..sky.dust_maps import FRAMES, MAX_DISTANCE, read_dust_map
 from ..sky.extinction import RUBIN_COEFFICIENTS, check_coefficients, check_ebv, deredden
 
+DEREDDENED_DOC = "Whether fluxes were corrected for Galactic extinction"
+
 
 class ExtinctionConfig(Config):
     """Where E(B-V) comes from. With neither ``maps`` nor ``ebv``, fluxes stay as they were observed."""
@@ -82,4 +84,4 @@ class ExtinctionConfig(Config):
 
     def constants(self) -> dict[str, tuple[Any, str, str]]:
         """Make the constant, for `make_table`, that says whether fluxes were corrected."""
-        return {"dereddened": (self.enabled, "", "Whether fluxes were corrected for Galactic extinction")}
+        return {"dereddened": (self.enabled, "", DEREDDENED_DOC)}

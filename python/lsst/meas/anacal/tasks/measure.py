@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import threadpoolctl
@@ -28,6 +29,14 @@ from ..sky.star_circles import star_circles
 from .measure_config import AnacalMeasureConfig
 from .patch import Outline, Patch
 from .reading import read_cell_coadd, with_own_butler
+
+
+class _Prepared(NamedTuple):
+    """One band, cleaned, and the geometry that it came with."""
+
+    patch: Patch | None
+    outline: Outline
+    band: Band
 
 
 class AnacalMeasureTask(PipelineTask):
@@ -100,8 +109,8 @@ class AnacalMeasureTask(PipelineTask):
         ):
             if wanted != (value is not None):
                 raise TypeError(f"The config {'needs' if wanted else 'does not use'} the argument {name}.")
-        names = [band for band in config.bands if band in coadds]
-        if not names:
+        names = [band for band in config.all_bands if band in coadds]
+        if not set(names) & set(config.bands):
             raise NoWorkFound(f"There is no coadd in the bands {list(config.bands)}.")
 
         with warnings.catch_warnings(record=True) as caught, threadpoolctl.threadpool_limits(1):
@@ -128,18 +137,31 @@ class AnacalMeasureTask(PipelineTask):
         """Read one band at a time on each core, and keep only its cleaned pixels."""
         first, parent = next(iter(coadds)), os.getpid()
 
-        def prepare(name: str) -> tuple[Patch | None, Outline, Band]:
+        def prepare(name: str) -> _Prepared | InputError:
             source = coadds[name] if os.getpid() == parent else with_own_butler(coadds[name])
-            patch, band = self._prepare(name, source, data_id, sky_map, stars)
+            try:
+                patch, band = self._prepare(name, source, data_id, sky_map, stars)
+            except InputError as error:
+                return error
             # A patch cannot be pickled, but this process prepares the first band itself.
-            return patch if name == first else None, patch.outline, band
+            return _Prepared(patch if name == first else None, patch.outline, band)
 
-        patches, outlines, bands = zip(*fork_map(prepare, list(coadds), cores), strict=True)
-        if others := [
-            name for name, own in zip(coadds, outlines, strict=True) if not own.matches(outlines[0])
-        ]:
-            raise InputError(f"The bands {others} do not have the cells and the WCS of band {first}.")
-        return patches[0], dict(zip(coadds, bands, strict=True))
+        results = dict(zip(coadds, fork_map(prepare, list(coadds), cores), strict=True))
+        reference, bands = results[first], {}
+        if isinstance(reference, InputError):
+            raise reference
+        for name, own in results.items():
+            if isinstance(own, _Prepared) and not own.outline.matches(reference.outline):
+                own = InputError(f"The bands {[name]} do not have the cells and the WCS of band {first}.")
+            if isinstance(own, _Prepared):
+                bands[name] = dataclasses.replace(own.band, flux_only=name not in self.config.bands)
+            elif name in self.config.bands:
+                raise own
+            else:
+                # The shapes do not depend on this band, so they are not lost with it.
+                warnings.warn(f"Band {name} gives no fluxes. {own}", AnacalWarning, stacklevel=2)
+        assert reference.patch is not None
+        return reference.patch, bands
 
     def _prepare(
         self, name: str, source: Any, data_id: Mapping[str, Any], sky_map: Any, stars: np.ndarray | None
@@ -172,7 +194,8 @@ class AnacalMeasureTask(PipelineTask):
         positions: Table | None,
         cores: int,
     ) -> ModeCatalog:
-        if all((band.status == CellStatus.NO_DATA).all() for band in bands.values()):
+        for_shapes = [band for band in bands.values() if not band.flux_only]
+        if all((band.status == CellStatus.NO_DATA).all() for band in for_shapes):
             raise NoWorkFound(f"The patch is empty: {CellStatus.NO_DATA.cause}.")
         ids = pixels = seed = None
         if positions is not None:
@@ -189,9 +212,9 @@ class AnacalMeasureTask(PipelineTask):
             )
             seed = int.from_bytes(hashlib.sha256(key.encode()).digest()[:8])
         catalog = measure_bands(
-            {name: bands.get(name) for name in self.config.bands},
+            {name: bands.get(name) for name in self.config.all_bands},
             patch.grid,
-            self.config.settings(patch.settings.pixel_scale, [band.psfs for band in bands.values()]),
+            self.config.settings(patch.settings.pixel_scale, [band.psfs for band in for_shapes]),
             positions=pixels,
             noise_seed=seed,
             cores=cores,

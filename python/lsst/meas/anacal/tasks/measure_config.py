@@ -80,8 +80,9 @@ class AnacalMeasureConnections(PipelineTaskConnections, dimensions=PATCH):
     def adjustQuantum(self, inputs: Any, outputs: Any, label: str, data_id: Any) -> tuple[Any, Any]:
         """Keep the configured bands only."""
         connection, refs = inputs["coadds"]
-        adjusted = {"coadds": (connection, [ref for ref in refs if ref.dataId["band"] in self.config.bands])}
-        if not adjusted["coadds"][1]:
+        wanted = [ref for ref in refs if ref.dataId["band"] in self.config.all_bands]
+        adjusted = {"coadds": (connection, wanted)}
+        if not any(ref.dataId["band"] in self.config.bands for ref in wanted):
             raise NoWorkFound(f"{label} has no coadd in the bands {list(self.config.bands)} for {data_id}.")
         super().adjustQuantum({**inputs, **adjusted}, outputs, label, data_id)
         return adjusted, {}
@@ -116,7 +117,13 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
     """What `AnacalMeasureTask` reads, masks and measures."""
 
     bands = ListField[str](
-        "Bands to combine; those that exist are used.", default=["g", "r", "i", "z"], minLength=1
+        "Bands to combine for detection and shapes; those that exist are used.",
+        default=["g", "r", "i", "z"],
+        minLength=1,
+    )
+    flux_bands = ListField[str](
+        "Bands whose fluxes are measured, where they exist, even if the shapes do not use them.",
+        default=["u", "g", "r", "i", "z", "y"],
     )
     coadd_type = ChoiceField[str](
         "Storage class of the coadds.",
@@ -139,6 +146,16 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
     )
     flux_aperture = Field[float](
         "Sigma, in arcsec, of the Gaussian that band fluxes are matched to; None for the default.",
+        default=None,
+        optional=True,
+    )
+    whole_psf = Field[bool](
+        "Are the stamps the whole PSF, as in a simulation that convolved with them? If not, wings that a "
+        "stamp cuts off are continued.",
+        default=False,
+    )
+    psf_radius = Field[float](
+        "Distance, in arcsec, beyond which the PSF stamps are not trusted, and their wings are fitted.",
         default=None,
         optional=True,
     )
@@ -219,6 +236,11 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
     )
 
     @property
+    def all_bands(self) -> list[str]:
+        """The bands of the shapes, and then those that give fluxes only."""
+        return list(dict.fromkeys([*self.bands, *self.flux_bands]))
+
+    @property
     def release(self) -> str | None:
         """The data release that this config reads, with tract overlaps removed; `None` if it is none of them.
 
@@ -255,6 +277,8 @@ class AnacalMeasureConfig(PipelineTaskConfig, pipelineConnections=AnacalMeasureC
         self.settings(abs(self.sigma_h or self.flux_aperture or Settings.sigma_h) / 2.6)
         if len(set(self.bands)) != len(self.bands):
             raise InputError(f"bands names a band twice: {list(self.bands)}.")
+        if self.psf_radius is not None and (self.whole_psf or not 0 < self.psf_radius < np.inf):
+            raise InputError(f"psf_radius must be positive, not {self.psf_radius}, and excludes whole_psf.")
         if self.coadd_type != "CellCoadd" and not self.use_skymap:
             raise InputError(
                 f"A {self.coadd_type} does not know its patch's inner box, so it needs use_skymap=True."

@@ -97,6 +97,8 @@ class Patch:
             blank_noise=noise is None and source != "variance",
             require_noise=source != "auto",
             overwrite=overwrite,
+            whole_psf=self.config.whole_psf,
+            psf_radius=self.config.psf_radius,
         )
         return dataclasses.replace(band, mask_fraction=masking.fraction)
 

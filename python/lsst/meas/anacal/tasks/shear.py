@@ -3,31 +3,36 @@
 from __future__ import annotations
 
 import pkgutil
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import threadpoolctl
 from astropy.table import Table
-from lsst.pex.config import DictField, Field, ListField, RangeField
+from lsst.pex.config import ConfigField, DictField, Field, ListField, RangeField
 from lsst.pipe.base import PipelineTask, PipelineTaskConfig, Struct
 from lsst.pipe.base import connectionTypes as cT
 from lsst.sphgeom import ConvexPolygon
 
-from ..errors import EstimatorError, InputError
+from ..errors import AnacalWarning, EstimatorError, InputError
 from ..modes.arrays import measure
+from ..results.blinding import FILE_VARIABLE, PASSPHRASE_VARIABLE, Blinding
 from ..results.matching import MATCH_RADIUS, RUBIN_COLUMNS, match_objects
 from ..results.summary import WHOLE_SAMPLE, Sums
-from ..results.tables import listed, shear_table
+from ..results.tables import COLOUR_DOC, listed, shear_table
 from ..sky.geometry import count_tiles
 from ..sky.placement import OVERLAPS_DOC
 from .estimator_config import EstimatorFields
+from .extinction_config import ExtinctionConfig
 from .measure_config import TRACT, AnacalMeasureConfig
 from .object_inputs import GALAXIES, named_after, tract_output
+from .psf_colour_config import PsfColourConfig
 from .tract import PatchInputs, PatchStream
 
 if TYPE_CHECKING:
     from ..estimators.estimator import Estimator
+    from ..estimators.sample_sets import SampleSet
     from ..results.export import Redshift
 
 
@@ -44,6 +49,14 @@ class AnacalShearConnections(PatchInputs, dimensions=TRACT):
         deferGraphConstraint=True,
         minimum=0,
     )
+    psf_colour = cT.Input(
+        "anacal_psf_colour",
+        doc="The slopes of the PSF with colour, if psf_colour.source is 'stars'.",
+        storageClass="ArrowAstropy",
+        dimensions=TRACT,
+        deferGraphConstraint=True,
+        minimum=0,
+    )
     objects = tract_output("anacal_object", "Each object's terms.")
     galaxies = tract_output(GALAXIES, "Each galaxy's terms. By default its name follows that of objects.")
     shear = tract_output("anacal_shear", "The mean shear, and its sums.")
@@ -53,6 +66,8 @@ class AnacalShearConnections(PatchInputs, dimensions=TRACT):
         self.galaxies = named_after(self.galaxies, self.objects)
         if not config.match:
             del self.reference
+        if config.psf_colour.source != "stars":
+            del self.psf_colour
         if config.txpipe_estimator is None:
             del self.txpipe
 
@@ -70,6 +85,11 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
     large_shear = Field[bool](
         "Divide by the response across the mean shear, which is right at every order in a uniform shear?",
         default=False,
+    )
+    extinction = ConfigField[ExtinctionConfig]("The correction of fluxes for Galactic extinction.")
+    psf_colour = ConfigField[PsfColourConfig]("The correction for a PSF that depends on colour.")
+    require_blinding = Field[bool](
+        "Fail if the environment holds no blinding passphrase, as a batch job's may not?", default=False
     )
     txpipe_estimator = Field[str](
         "The estimator, one of estimators, to export for TXPipe. It needs added noise.",
@@ -114,6 +134,13 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
                 selections[name, sample] = estimator.times(sample_weight(expression, bands))
         return selections
 
+    def sample_sets(self, estimator: str, bands: Sequence[str]) -> list[SampleSet]:
+        """Give the samples, besides the whole catalog, that an estimator is run on."""
+        from ..estimators.sample_sets import SampleSet
+        from ..estimators.samples import sample_weight
+
+        return [SampleSet((name,), sample_weight(text, bands)) for name, text in self.samples.items()]
+
     def validate(self) -> None:
         """Refuse a config that could not run."""
         super().validate()
@@ -129,6 +156,8 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
             )
         if self.redshift() is not None and self.txpipe_estimator is None:
             raise InputError("txpipe_redshift has no effect without txpipe_estimator.")
+        if self.txpipe_estimator is not None and self.psf_colour.source != "none":
+            raise InputError("The export for TXPipe cannot be corrected for colour; run the two apart.")
 
     def accepts(self, measure_config: AnacalMeasureConfig) -> bool:
         """Check, for a pipeline contract, that these estimators can run on what that config measures.
@@ -139,10 +168,11 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
 
         settings = measure_config.settings((measure_config.sigma_h or 0.52) / 2.6)
         psf = np.exp(-np.add.outer(*[np.arange(-10, 11) ** 2] * 2) / 6)
-        images = dict.fromkeys(measure_config.bands, np.zeros((32, 32)))
+        images = dict.fromkeys(measure_config.all_bands, np.zeros((32, 32)))
         catalog = measure(images, psf, 1.0, **vars(settings), positions=[] if measure_config.forced else None)
-        for estimator in self.selections(list(measure_config.bands)).values():
+        for estimator in self.selections(catalog.bands).values():
             object_weights(estimator, catalog)
+        self.extinction.check(catalog.bands)
         if self.txpipe_estimator is not None and not measure_config.added_noise:
             raise EstimatorError("The export for TXPipe needs the measurement's added_noise=True.")
         return True
@@ -169,6 +199,7 @@ class AnacalShearTask(PipelineTask):
         tract: int,
         patches: Sequence[int] = (),
         reference: Any = None,
+        psf_colour: Table | None = None,
     ) -> Struct:
         """Estimate the shear of one tract.
 
@@ -182,6 +213,8 @@ class AnacalShearTask(PipelineTask):
             All the patches of the tract, so that those with no tables can be listed.
         reference : optional
             A Butler handle to the catalog to match; needed if ``config.match``.
+        psf_colour : `astropy.table.Table`, optional
+            The slopes fitted to stars; needed if ``config.psf_colour.source`` is "stars".
 
         Returns
         -------
@@ -194,20 +227,24 @@ class AnacalShearTask(PipelineTask):
 
         config, stream = self.config, PatchStream(modes, noise)
         others = self._read_reference(reference, tract)
+        correction, blinding = config.psf_colour.correction(psf_colour), self._blinding()
+        estimators = {name: config.build_estimator(name) for name in config.estimators}
         capacity = stream.count_rows()
-        tables = TractTables(tract, capacity, config.jackknife_size)
+        tables = TractTables(tract, capacity, config.jackknife_size, colour=correction, blinding=blinding)
         export = TxpipeTable(capacity, config.redshift())
-        cautions = set()
-        with threadpoolctl.threadpool_limits(1):
-            for patch, catalog in stream:
-                selections = config.selections(catalog.bands)
-                tables.add(patch, catalog, selections)
+        deredden, cautions = config.extinction.corrector(), set()
+        with warnings.catch_warnings(record=True) as caught, threadpoolctl.threadpool_limits(1):
+            warnings.simplefilter("always", AnacalWarning)
+            for patch, observed in stream:
+                catalog = deredden(observed)
+                samples = {name: config.sample_sets(name, catalog.bands) for name in estimators}
+                tables.add(patch, catalog, estimators, samples)
                 if config.txpipe_estimator is not None:
-                    export.add(catalog, selections[config.txpipe_estimator, WHOLE_SAMPLE])
-                for name in config.estimators if config.large_shear else ():
-                    if caution := direction_caution(selections[name, WHOLE_SAMPLE], catalog):
+                    export.add(catalog, estimators[config.txpipe_estimator])
+                for name in estimators if config.large_shear else ():
+                    if caution := direction_caution(estimators[name], catalog):
                         cautions.add(f"{name}: {caution}")
-        for caution in sorted(cautions):
+        for caution in sorted(cautions.union(str(warning.message) for warning in caught)):
             self.log.warning("%s", caution)
 
         constants = {
@@ -217,6 +254,9 @@ class AnacalShearTask(PipelineTask):
                 "",
                 "Whether the modes were measured with added noise",
             ),
+            "colour_corrected": (correction is not None, "", COLOUR_DOC),
+            **config.extinction.constants(),
+            **blinding.constants,
         }
         lists = {
             name: listed(values, f"The {name.replace('_', ' ')}")
@@ -232,6 +272,17 @@ class AnacalShearTask(PipelineTask):
         if config.txpipe_estimator is not None:
             results["txpipe"] = export.finish(**constants)
         return Struct(**results)
+
+    def _blinding(self) -> Blinding:
+        blinding = Blinding.from_environment()
+        if blinding:
+            self.log.info("The shears are blinded.")
+        elif self.config.require_blinding:
+            raise InputError(
+                f"require_blinding is set, but neither {PASSPHRASE_VARIABLE} nor {FILE_VARIABLE} is in this "
+                "job's environment."
+            )
+        return blinding
 
     def _read_reference(self, handle: Any, tract: int) -> Table | None:
         """Read the columns to match, before the work that a mistake in them would waste."""

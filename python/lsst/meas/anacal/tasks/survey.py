@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from astropy.table import Table
 from lsst.pipe.base import PipelineTask, PipelineTaskConfig, PipelineTaskConnections, Struct
 from lsst.pipe.base import connectionTypes as cT
 
 from ..errors import InputError
-from ..results.tables import listed, read_sums, shear_table
+from ..results.blinding import constants_of
+from ..results.tables import COLOUR_DOC, listed, read_sums, shear_table
 from ..sky.placement import OVERLAPS_DOC
+from .extinction_config import DEREDDENED_DOC
 from .measure_config import TRACT
+
+# The constants that say how a tract was corrected. Tables of format 1 lack them, and were not corrected.
+_CORRECTIONS = {"colour_corrected": COLOUR_DOC, "dereddened": DEREDDENED_DOC}
 
 
 class AnacalSurveyConnections(PipelineTaskConnections, dimensions=("skymap",)):
@@ -71,5 +77,15 @@ class AnacalSurveyTask(PipelineTask):
                 (t for t in tables if tables[t]["failed_patches"][0]), "Those with a failed patch"
             ),
             tract_overlaps_removed=(removed, "", OVERLAPS_DOC),
+            **{name: _common(name, tables.values()) for name in _CORRECTIONS},
+            **constants_of(tables.values()),
         )
         return Struct(survey=survey)
+
+
+def _common(name: str, tables: Iterable[Table]) -> tuple[bool, str, str]:
+    """Give one of the `_CORRECTIONS` as a constant, if all the tracts agree on it."""
+    values = {name in table.columns and bool(table[name][0]) for table in tables}
+    if len(values) > 1:
+        raise InputError(f"Only some of the tracts have {name} set. Run them all with the same config.")
+    return values.pop(), "", _CORRECTIONS[name]

@@ -79,9 +79,6 @@ PRESETS = {
     "orders": Experiment(trial="noise", variants=_named("exact_pixels", "second_order", "fourth_order")),
     "seeing-0.6": dataclasses.replace(_DENSITY, conditions=Conditions(seeing=0.6)),
     "seeing-1.1": dataclasses.replace(_DENSITY, conditions=Conditions(seeing=1.1)),
-    "seeing-1.1-wide": dataclasses.replace(
-        _DENSITY, conditions=Conditions(seeing=1.1), settings={"sigma_h": 0.7}
-    ),
     "one-year": dataclasses.replace(_DENSITY, conditions=Conditions(years=1.0)),
     "catsim": dataclasses.replace(_DENSITY, conditions=Conditions(catsim="catsim_sample.fits")),
     "noise-error": Experiment(
@@ -89,11 +86,7 @@ PRESETS = {
         variants=_named("paper", "exact"),
         treatments={"plain": Treatment(), "variance +10%": Treatment(variance_error=0.1)},
     ),
-    "psf-error": Experiment(
-        trial="shear",
-        variants=_named("paper", "exact"),
-        treatments={"plain": Treatment(), "PSF size +2%": Treatment(psf_size_error=0.02)},
-    ),
+    "psf-error": Experiment(trial="psf", variants=_named("paper", "exact")),
     "real-noise": _real_noise("realization", "blank"),
     "trusted-variance": _real_noise("realization", "variance"),
     "artifacts": Experiment(

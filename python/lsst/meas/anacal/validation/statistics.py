@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..results.large_shear import stretch
-from ..results.summary import SHAPE_NOISE
+from ..results.summary import RESPONSE_PER_ELLIPTICITY, SHAPE_NOISE
 from .scene import SUBFIELD_AREA
 
 type Columns = Mapping[str, np.ndarray]
@@ -22,7 +22,21 @@ FIGURES: dict[str, dict[str, Callable[[Columns], np.ndarray]]] = {
     # The paper's equations A2 and A3.
     "shear": {"m": lambda s: s["signal"] / s["r11"] - 1, **_ADDITIVE},
     "additive": _ADDITIVE,
+    "psf": {
+        "size": lambda s: RESPONSE_PER_ELLIPTICITY[0] * s["by_q"] / s["r"],
+        "fourth_spin0": lambda s: RESPONSE_PER_ELLIPTICITY[1] * s["by_k"] / s["r"],
+        "size over finite difference": lambda s: FIGURES["psf"]["size"](s) / _slope_of_m(s, "t"),
+        "ellipticity over finite difference": lambda s: s["by_q"] / s["we_q"],
+        "fourth_spin0 over finite difference": lambda s: (
+            FIGURES["psf"]["fourth_spin0"](s) / _slope_of_m(s, "k0")
+        ),
+        "fourth_spin2 over finite difference": lambda s: s["by_k"] / s["we_k"],
+    },
 }
+
+
+def _slope_of_m(sums: Columns, error: str) -> np.ndarray:
+    return sums[f"signal_{error}"] / sums["signal"] - sums[f"r11_{error}"] / sums["r11"]
 
 
 def response_ratio(sums: Columns) -> np.ndarray:

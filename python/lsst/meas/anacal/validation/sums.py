@@ -10,7 +10,8 @@ from ..calculus.functionals import response
 from ..calculus.program import Parameters
 from ..calculus.view import Modes
 from ..estimators.estimator import Formula
-from ..estimators.objects import apply_estimator, resolve, run
+from ..estimators.objects import apply_estimator, resolve
+from ..estimators.running import run
 from ..modes.catalog import ModeCatalog
 from ..results.export import export_txpipe
 from .scene import subfield_sums

@@ -1,4 +1,4 @@
-"""The three experiments. Each turns one scene into a few sums, through the production code."""
+"""The experiments. Each turns one scene into a few sums, through the production code."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ..modes.arrays import ONLY_BAND, measure
 from ..modes.catalog import ModeCatalog
 from ..simulation.observing import PIXEL_SCALE, STACK, Conditions, psf_spectrum
 from ..simulation.render import wave_grid
+from .psf_errors import psf_sums
 from .scene import BORDER, SIDE, SUBFIELDS, WRAP, Scene, sheared_shape, stretch
 from .sums import noise_sums, total_terms
 from .treatments import Treatment
@@ -37,7 +38,7 @@ class Experiment:
     Attributes
     ----------
     trial : `str`
-        ``"noise"``, ``"shear"`` or ``"additive"``; see the methods of those names.
+        ``"noise"``, ``"shear"``, ``"additive"`` or ``"psf"``; see the methods of those names.
     conditions : `Conditions`
         The sky and how it is observed.
     variants, treatments : `~collections.abc.Mapping`
@@ -62,8 +63,8 @@ class Experiment:
     g1: float = 0.02
 
     def __post_init__(self) -> None:
-        if self.trial not in ("noise", "shear", "additive"):
-            raise InputError(f"Unknown trial {self.trial!r}; choose noise, shear or additive.")
+        if self.trial not in ("noise", "shear", "additive", "psf"):
+            raise InputError(f"Unknown trial {self.trial!r}; choose noise, shear, additive or psf.")
         if self.trial != "noise" and (self.patchy or self.bands != (STACK,)):
             raise InputError("Only the noise trial takes several bands or patchy conditions.")
         spoiled = [
@@ -144,7 +145,25 @@ class Experiment:
         )
 
     def shear(self, scene: Scene) -> Sums:
-        """Observe a scene and its ring partner at plus and minus ``g1``, with the same noise.
+        """Observe a scene and its ring partner at plus and minus ``g1``, with the same noise."""
+        for g1, image, seed in self._sheared_images(scene):
+            for label, treatment in self.treatments.items():
+                spoiled, masks = treatment.spoil(image, self.conditions, seed, SIDE, WRAP)
+                catalog = self._measure(scene, spoiled, self.conditions, treatment, border=WRAP, **masks)
+                for name, variant in self.variants.items():
+                    we1, we2, r11, _, _, r22 = total_terms(variant, catalog)
+                    sums = {"signal": we1 / g1, "we1": we1, "we2": we2, "r11": r11, "r22": r22}
+                    yield label, name, sums | {"area": catalog.area}
+
+    def psf(self, scene: Scene) -> Sums:
+        """Measure the images of the shear trial with each error in the PSF model, and its negative."""
+        variance = self.conditions.noise() ** 2
+        for g1, image, _ in itertools.islice(self._sheared_images(scene), 2):
+            for name, sums in psf_sums(image, g1, self.conditions.psf, variance, self.variants):
+                yield "plain", name, sums
+
+    def _sheared_images(self, scene: Scene) -> Iterator[tuple[float, np.ndarray, int]]:
+        """Give the shear, the periodic image and a seed, for each sign of shear and each ring partner.
 
         The noise is stretched along with the sky. In each image it is still white noise, independent of the
         sky, but each galaxy meets the same noise at either shear, and most of the scatter cancels.
@@ -155,33 +174,16 @@ class Experiment:
         for partner in (False, True):
             sky, seed = scene.spectra(ring_partner=partner)[0], _seed(scene)
             dx, dy = scene.rng.uniform(size=2)
-            for sign in (1, -1):
-                shape = sheared_shape(SIDE, sign * self.g1)
+            for g1 in (self.g1, -self.g1):
+                shape = sheared_shape(SIDE, g1)
                 kx, ky = wave_grid(shape)
-                amplitude = np.sqrt(self.conditions.noise_power(shape) * (1 - self.g1**2), dtype=np.float32)
+                amplitude = np.sqrt(self.conditions.noise_power(shape) * (1 - g1**2), dtype=np.float32)
                 spectrum = stretch(sky, shape) * psf_spectrum(self.conditions.psf, shape)
                 spectrum += stretch(-white if partner else white, shape) * amplitude
                 spectrum *= np.exp(1j * kx * dx).astype(np.complex64) * np.exp(1j * ky * dy).astype(
                     np.complex64
                 )
-                image = scipy.fft.irfft2(spectrum, shape)
-                for label, treatment in self.treatments.items():
-                    spoiled, masks = treatment.spoil(image, self.conditions, seed, SIDE, WRAP)
-                    catalog = self._measure(scene, spoiled, self.conditions, treatment, border=WRAP, **masks)
-                    for name, variant in self.variants.items():
-                        we1, we2, r11, _, _, r22 = total_terms(variant, catalog)
-                        yield (
-                            label,
-                            name,
-                            {
-                                "signal": sign * we1 / self.g1,
-                                "we1": we1,
-                                "we2": we2,
-                                "r11": r11,
-                                "r22": r22,
-                                "area": catalog.area,
-                            },
-                        )
+                yield g1, scipy.fft.irfft2(spectrum, shape), seed
 
     def additive(self, scene: Scene) -> Sums:
         """Observe one sky with the PSF as it is and turned by 90 degrees, under noise and its negative.

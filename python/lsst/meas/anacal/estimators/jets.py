@@ -1,0 +1,78 @@
+"""Functions of the modes at peaks, with the derivatives that their noise correction needs."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..calculus.functionals import derivatives
+from ..calculus.peaks import Jet, Peaks
+from ..calculus.program import Parameters
+from ..calculus.view import Modes, Observable, arguments
+from .estimator import Estimator, Formula
+from .running import run, run_function
+
+
+class Expanded(NamedTuple):
+    """A function at some peaks, indexed by component, then term, then peak.
+
+    The terms are its value, and its response to each cause. ``noise`` is what the correction takes off them.
+    """
+
+    measured: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def of(cls, jet: Jet, peaks: Peaks, used: np.ndarray, *, correct: bool) -> Expanded:
+        """Expand a jet; without ``correct`` its noise terms are zero."""
+        measured = np.concatenate([jet.value[:, None], peaks.response(jet, used)], axis=1)
+        return cls(measured, peaks.noise_terms(jet, used) if correct else np.zeros_like(measured))
+
+    def times(self, weights: Expanded, joint_noise: np.ndarray | float) -> Expanded:
+        """Multiply by each component of ``weights``, along a new first axis, by the product rule."""
+        value, weight = self.measured[:, :1], weights.measured[:, None, :1]
+        measured = weight * self.measured
+        measured[:, :, 1:] += value * weights.measured[:, None, 1:]
+        return Expanded(measured, weight * self.noise + value * weights.noise[:, None] + joint_noise)
+
+
+def peak_jet(estimator: Estimator, peaks: Peaks, used: np.ndarray) -> Jet:
+    """Evaluate the weighted ellipticity of some peaks, with its first two derivatives.
+
+    The weight and the ellipticity are traced apart. That is faster, and all samples share the second.
+    """
+    shape = Estimator(
+        estimator.ellipticity, _unity, parameters=estimator.parameters_for([estimator.ellipticity])
+    )
+    weight = _as_jet(*run(_weight_derivatives, estimator, peaks.catalog, used))
+    return _as_jet(*run(_ellipticity_derivatives, shape, peaks.catalog, used)).times(weight)
+
+
+def function_jet(function: Observable, peaks: Peaks, used: np.ndarray) -> Jet:
+    """Evaluate a function that gives a vector, with its first two derivatives."""
+    return _as_jet(*run_function(_named_derivatives, function, peaks.catalog, used))
+
+
+def _as_jet(value: np.ndarray, gradient: dict[str, np.ndarray], hessian: np.ndarray) -> Jet:
+    slopes = np.stack([by_mode.T for by_mode in gradient.values()], axis=1)
+    return Jet(list(gradient), value.T, slopes, np.moveaxis(hessian, 0, -1))
+
+
+def _unity(q: Modes) -> float:
+    return 1.0
+
+
+def _weight_derivatives(formula: Formula, q: Modes, parameters: Parameters) -> Any:
+    return _named_derivatives(lambda q: formula.weight(q, parameters)[None], q)
+
+
+def _ellipticity_derivatives(formula: Formula, q: Modes, parameters: Parameters) -> Any:
+    return _named_derivatives(lambda q: formula.ellipticity(q, parameters), q)
+
+
+def _named_derivatives(f: Observable, q: Modes) -> Any:
+    """Give a function, its derivative by each mode that it reads, and its Hessian over those, sorted."""
+    names = sorted(arguments(f, q)) or ["m00"]
+    value, gradient, hessian = derivatives(f, q, names)
+    return value, dict(zip(names, gradient.T, strict=True)), hessian

@@ -1,0 +1,128 @@
+"""Applying an estimator to many samples at little more than the cost of one."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..calculus.peaks import Jet
+from ..calculus.view import Modes, Observable
+from ..errors import EstimatorError
+from ..modes.catalog import ModeCatalog
+from .estimator import Estimator
+from .jets import Expanded, function_jet, peak_jet
+from .names import WHOLE_SAMPLE
+from .objects import Application, ObjectTerms, is_measured
+from .running import function_program, run_function
+
+
+class SampleSet(NamedTuple):
+    """Samples that are defined together, such as redshift bins.
+
+    Attributes
+    ----------
+    names : `tuple` [`str`, ...]
+        The name of each sample.
+    weights : callable
+        Takes `Modes` and gives a smooth weight for each sample. It must be hashable.
+    covers_missing_bands : `bool`
+        Whether the weights hold in a cell that lacks a band which they read. The flux and its noise are zero
+        there. Otherwise the samples are empty in such a cell.
+    """
+
+    names: tuple[str, ...]
+    weights: Observable
+    covers_missing_bands: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class _Vector:
+    """The weights of a set, with their number checked. Equal ones share their traces."""
+
+    weights: Observable
+    count: int
+
+    def __call__(self, q: Modes) -> jax.Array:
+        vector = jnp.atleast_1d(jnp.asarray(self.weights(q), float))
+        if vector.shape != (self.count,):
+            raise EstimatorError(f"{self.count} samples cannot have weights of shape {vector.shape}.")
+        return vector
+
+
+@dataclasses.dataclass(frozen=True)
+class _Component:
+    """The weight of one sample of a set."""
+
+    vector: _Vector
+    index: int
+
+    def __call__(self, q: Modes) -> jax.Array:
+        return self.vector(q)[self.index]
+
+
+class _Weighed(NamedTuple):
+    """A set of samples on a catalog: where it is defined, and each sample's weight times the estimator's."""
+
+    names: tuple[str, ...]
+    vector: _Vector
+    defined: np.ndarray
+    weights: np.ndarray
+
+
+def apply_samples(
+    estimator: Estimator, catalog: ModeCatalog, sets: Sequence[SampleSet] = (), *, psf: bool = False
+) -> dict[str, ObjectTerms]:
+    """Give what `apply_estimator` gives, for the sample "all" and for each sample of each set.
+
+    Each has its selection response and noise correction. An estimator that works at peaks is evaluated only
+    once, and the product rule does the rest.
+    """
+    names = [WHOLE_SAMPLE, *(name for own in sets for name in own.names)]
+    if len(set(names)) < len(names):
+        raise EstimatorError(f"Each sample needs a name of its own, but they are {names}.")
+    application = Application(estimator, catalog, psf=psf)
+    weighed = [_weigh(own, application) for own in sets]
+    if application.peaks is None:
+        terms = [application.whole()]
+        for own in weighed:
+            for index, weight in enumerate(own.weights):
+                sample = application.estimator.times(_Component(own.vector, index))
+                terms.append(application.on_pixels(sample, weight))
+    else:
+        weights = [application.weight, *(weight for own in weighed for weight in own.weights)]
+        batches = [_expand(application, weighed, batch) for batch in application.batches()]
+        terms = [*map(application.from_peaks, zip(*batches, strict=True), weights)]
+    return dict(zip(names, terms, strict=True))
+
+
+def _value(function: Observable, q: Modes) -> jax.Array:
+    return function(q)
+
+
+def _weigh(samples: SampleSet, application: Application) -> _Weighed:
+    vector, objects = _Vector(samples.weights, len(samples.names)), application.objects
+    defined = is_measured(function_program(_value, vector, objects).reads, objects)
+    defined = (defined | samples.covers_missing_bands) & (application.weight != 0)
+    weights = np.zeros((vector.count, len(objects)))
+    weights[:, defined] = run_function(_value, vector, objects, np.flatnonzero(defined)).T
+    return _Weighed(samples.names, vector, defined, weights * application.weight)
+
+
+def _expand(application: Application, sets: Sequence[_Weighed], batch: np.ndarray) -> list[Expanded]:
+    """Expand the weighted ellipticity of the whole catalog, and of each sample, on some peaks."""
+    peaks, correct = application.peaks, application.estimator.correction == "exact"
+    assert peaks is not None
+    jet = peak_jet(application.estimator, peaks, batch)
+    results = [whole := Expanded.of(jet, peaks, batch, correct=correct)]
+    for own in sets:
+        names, *arrays = function_jet(own.vector, peaks, batch)
+        weights = Jet(names, *(np.where(own.defined[batch], array, 0) for array in arrays))
+        joint_noise = peaks.joint_noise_terms(weights, jet, batch) if correct else 0.0
+        products = whole.times(Expanded.of(weights, peaks, batch, correct=correct), joint_noise)
+        results += map(Expanded, *products)
+    return results
