@@ -29,7 +29,7 @@ from lsst.meas.anacal import (
     sine_step,
     size_weight,
 )
-from lsst.meas.anacal.estimators import objects as objects_module
+from lsst.meas.anacal.estimators import running
 from lsst.meas.anacal.results.summary import Sums
 from lsst.meas.anacal.simulation.observing import Conditions
 from lsst.meas.anacal.simulation.sky import simulate_coadds
@@ -84,9 +84,9 @@ def test_response_matrix_is_a_finite_difference(name):
     row = terms(g1=0)
     assert 0.01 < row["weight"] < 0.99
     for j in (1, 2):
-        plus, minus = terms(**{f"g{j}": 0.002}), terms(**{f"g{j}": -0.002})
+        rows = [terms(**{f"g{j}": 0.004 * step}) for step in (-2, -1, 1, 2)]
         for i in (1, 2):
-            difference = (plus[f"we{i}"] - minus[f"we{i}"]) / 0.004
+            difference = np.dot([1, -8, 8, -1], [row[f"we{i}"] for row in rows]) / (12 * 0.004)
             assert row[f"r{i}{j}"] == pytest.approx(difference, abs=1e-3 * abs(row["r11"]))
 
 
@@ -184,9 +184,14 @@ def test_samples_add_up_and_select(catalog):
     np.testing.assert_allclose(
         evaluate(lambda q: magnitude(q, "i"), catalog)[bright], 31.4 - 2.5 * np.log10(flux), atol=2e-3
     )
-    colour = -2.5 * np.log10(catalog.modes["r_flux"][bright] / flux)
-    expected = whole["weight"][bright] * polynomial_step(np.asarray(colour), 0.7, 0.3)
-    np.testing.assert_allclose(parts[2]["weight"][bright], expected, atol=5e-3)
+    galaxies = estimate_shear(catalog, exact).galaxies
+    galaxies = galaxies[np.minimum(galaxies["r_flux"], galaxies["i_flux"]) > 1000]
+    colour = -2.5 * np.log10(np.asarray(galaxies["r_flux"] / galaxies["i_flux"]))
+    red = parts[2][parts[2]["weight"] > 0]
+    near = np.hypot(*(np.subtract.outer(galaxies[axis].data, red[axis].data) for axis in "xy")) < 1
+    expected = galaxies["weight"] * polynomial_step(colour, 0.7, 0.3)
+    assert np.count_nonzero(expected) > 3
+    np.testing.assert_allclose(near @ red["weight"].data, expected, atol=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -209,17 +214,20 @@ def test_jackknife_matches_the_closed_form(rng):
 
 def test_nothing_is_traced_twice(catalog, field):
     estimate_shear(catalog)
-    before = objects_module._trace.cache_info().misses
+    before = running._trace.cache_info().misses
     images = {band: m.image[:200, :333] for band, m in field.items()}
     estimate_shear(measure(images, field["i"].psf, 3.0), get_estimator("exact").with_parameters(snr_rise=4))
-    assert objects_module._trace.cache_info().misses == before
+    assert running._trace.cache_info().misses == before
 
 
 def test_export(catalog, field):
     with pytest.raises(EstimatorError, match="added noise"):
         export_txpipe(catalog)
     noisy = measure({"i": field["i"].image}, field["i"].psf, field["i"].variance, added_noise_seed=3)
-    table = export_txpipe(noisy)
+    # The columns of pixels can be moved by hand, unlike those of peaks.
+    noisy.modes.remove_column("is_peak")
+    with pytest.warns(AnacalWarning, match="no peaks"):
+        table = export_txpipe(noisy)
     expected = estimate_shear(noisy, get_estimator("exact").with_correction("none"))
     r12 = table["wsel"] * table["fpfs_de1_dg2"] + table["fpfs_e1"] * table["dwsel_dg2"]
     assert r12.sum() == pytest.approx(expected.response[0, 1], abs=1e-3)
@@ -228,8 +236,10 @@ def test_export(catalog, field):
     for name in noisy.names:
         if not name.endswith(("_g1", "_g2")):
             noisy.modes[name] += 1e-3 * noisy.modes[f"{name}_g2"]
-    moved = export_txpipe(noisy)
-    _, a, b = np.intersect1d(table["x"] + 1j * table["y"], moved["x"] + 1j * moved["y"], return_indices=True)
+    with pytest.warns(AnacalWarning, match="no peaks"):
+        moved = export_txpipe(noisy)
+    places = (np.round(t["x"] + 1j * t["y"], 1) for t in (table, moved))
+    _, a, b = np.intersect1d(*places, return_indices=True)
     slopes = [name for name in table.colnames if name.endswith("_dg2")]
     assert len(slopes) == 9
     for slope in slopes:
@@ -242,8 +252,8 @@ def test_leaning_on_the_noise_model_is_reported():
     m = simulate_coadds((1100, 1100), conditions=Conditions(seeing=1.1), bands=["griz"])["griz"]
     catalog = measure(m.image, m.psf, m.variance, sigma_h=0.52)
     with pytest.warns(AnacalWarning, match="Raise sigma_h"):
-        result = estimate_shear(catalog)
-    uncorrected = estimate_shear(catalog, get_estimator("exact").with_correction("none"))
+        result = estimate_shear(catalog, "exact_pixels")
+    uncorrected = estimate_shear(catalog, get_estimator("exact_pixels").with_correction("none"))
     assert result.noise_sensitivity == pytest.approx(
         np.trace(uncorrected.response) / np.trace(result.response) - 1, rel=1e-3
     )

@@ -58,10 +58,10 @@ class Jet(NamedTuple):
         names = [*self.names, *(name for name in scalar.names if name not in self.names)]
         own, other = slice(len(self.names)), np.array([names.index(name) for name in scalar.names])
         components, count = self.value.shape
-        gradient = np.zeros((components, len(names), count))
+        gradient = np.zeros((components, len(names), count), self.value.dtype)
         gradient[:, own] = self.gradient * scalar.value
         gradient[:, other] += self.value[:, None] * scalar.gradient
-        hessian = np.zeros((components, len(names), len(names), count))
+        hessian = np.zeros((components, len(names), len(names), count), self.value.dtype)
         np.multiply(self.hessian, scalar.value, out=hessian[:, own, own])
         for row, slope, curvature in zip(other, scalar.gradient[0], scalar.hessian[0], strict=True):
             mixed = self.gradient * slope
@@ -78,8 +78,9 @@ class Peaks:
     ----------
     catalog : `ModeCatalog`
         A catalog that has peaks.
-    causes : `~collections.abc.Sequence` [`str`]
-        The components of shear and the errors of the PSF that functions are to be differentiated by.
+    psf_errors : `~collections.abc.Sequence` [`str`]
+        The errors of the PSF that functions are to be differentiated by. With g1 and g2 before them, they
+        are the *causes*.
 
     Attributes
     ----------
@@ -89,12 +90,12 @@ class Peaks:
         The modes at each peak, with responses that include the peak's motion.
     """
 
-    def __init__(self, catalog: ModeCatalog, causes: Sequence[str] = SHEARS) -> None:
+    def __init__(self, catalog: ModeCatalog, psf_errors: Sequence[str] = ()) -> None:
         if not catalog.has_peaks:
             raise InputError(
                 "This catalog has no peaks: it is forced, or was measured by an earlier release."
             )
-        modes, self._source, self.causes = catalog.modes, catalog, tuple(causes)
+        modes, self._source, self.causes = catalog.modes, catalog, (*SHEARS, *psf_errors)
         self.rows = np.flatnonzero(modes["is_peak"])
         self._cells = np.asarray(modes["cell"])[self.rows]
         self._algebra = algebra = algebra_of(catalog)
@@ -107,7 +108,10 @@ class Peaks:
         determinant = np.where(xx * yy > xy**2, xx * yy - xy**2, np.inf)
         self._inverse = np.array([[yy, -xy], [-xy, xx]]) / determinant
 
-        responses = self._mode_changes(algebra.names, SHEARS, slice(None))
+        self._changes = np.array([algebra.changes[cause] for cause in self.causes])
+        # The tilt that each cause gives a peak, by cause and axis, moves it.
+        self._motion = -np.einsum("ikn,jkn->jin", self._inverse, self._changes[:, _SLOPES] @ self._moving)
+        responses = self._mode_changes(algebra.names, slice(len(SHEARS)), slice(None))
         values = np.concatenate([algebra.modes @ self._own, *responses], dtype=np.float32)
         measured = catalog.names
         columns = {
@@ -119,19 +123,21 @@ class Peaks:
         covariance = np.tensordot(algebra.covariance_moments(catalog), _mode_covariances(algebra), 1)
         self.catalog = PeakCatalog(table, catalog.noise, algebra.names, covariance.astype(np.float32))
 
-    def _mode_changes(
-        self, names: Sequence[str], causes: Sequence[str], peaks: np.ndarray | slice
-    ) -> np.ndarray:
-        """Give the change of some modes with each cause, as the peak moves."""
-        modes, moving = self._algebra.rows(names), self._moving[:, peaks]
-        changes = np.array([self._algebra.changes[cause] for cause in causes])
-        motion = -np.einsum("ikn,jkn->jin", self._inverse[..., peaks], changes[:, _SLOPES] @ moving)
-        slopes = modes @ self._algebra.slopes @ self._own[:, peaks]
-        return modes @ changes @ moving + np.einsum("jin,imn->jmn", motion, slopes)
+    def _mode_changes(self, names: Sequence[str], causes: slice, peaks: np.ndarray | slice) -> np.ndarray:
+        """Give the change of some modes with some of the causes, as the peak moves."""
+        modes = self._algebra.rows(names)
+        changes = modes @ self._changes[causes] @ self._moving[:, peaks]
+        for axis, slopes in enumerate(modes @ self._algebra.slopes @ self._own[:, peaks]):
+            changes += self._motion[causes, axis, None][..., peaks] * slopes
+        return changes
 
     def response(self, jet: Jet, peaks: np.ndarray) -> np.ndarray:
         """Give a function's derivative by each cause at some of the peaks, with no noise correction."""
-        return np.einsum("cmn,jmn->cjn", jet.gradient, self._mode_changes(jet.names, self.causes, peaks))
+        table = self.catalog.modes
+        changes = np.array([[table[f"{name}_{g}"].data[peaks] for name in jet.names] for g in SHEARS])
+        if len(self.causes) > len(SHEARS):
+            changes = np.r_[changes, self._mode_changes(jet.names, slice(len(SHEARS), None), peaks)]
+        return np.einsum("cmn,jmn->cjn", jet.gradient, changes)
 
     @functools.cached_property
     def _moments(self) -> np.ndarray:
@@ -144,9 +150,11 @@ class Peaks:
         Each is the change of the function's mean if noise of a small covariance T were added. T is K - K_s
         for the first, and C plus its transpose for the others. They lie along the second axis.
         """
-        own, inverse = self._own[:, peaks], self._inverse[..., peaks]
+        real = jet.hessian.dtype
+        own, inverse = (x.take(peaks, axis=-1).astype(real) for x in (self._own, self._inverse))
         slope_rows = self._algebra.rows(jet.names) @ self._algebra.slopes
-        slopes, curvatures = slope_rows @ own, slope_rows[:, None] @ self._algebra.slopes @ own
+        slopes = slope_rows.astype(real) @ own
+        curvatures = (slope_rows[:, None] @ self._algebra.slopes).astype(real) @ own
 
         # The term is linear in four blocks of T: the modes with themselves, and the tilt with the modes,
         # with their slopes, and with itself. These are their coefficients.
@@ -156,12 +164,12 @@ class Peaks:
         # The tilt's covariance makes the peak wander, and shifts the mean position of a lopsided one.
         bending = np.einsum("cian,jan->cijn", along, slopes)
         bending += np.einsum("cmn,ijmn->cijn", jet.gradient, curvatures)
-        bending -= np.einsum("ckn,kijn->cijn", self._pull(jet, peaks), own[_THIRD])
+        bending -= np.einsum("ckn,kijn->cijn", _pull(jet, slopes, inverse), own[_THIRD])
         by_tilt = np.einsum("kin,ciln->ckln", inverse, np.einsum("cijn,jln->ciln", bending, inverse))
 
         basis = _noise_blocks(self._algebra, tuple(jet.names))
         by_moments = sum(
-            block @ coefficients.reshape(len(coefficients), -1, len(peaks))
+            block.astype(real) @ coefficients.reshape(len(coefficients), block.shape[1], len(peaks))
             for block, coefficients in (
                 (basis.modes / 2, jet.hessian),
                 (basis.tilt_modes, by_tilt_modes),
@@ -169,7 +177,7 @@ class Peaks:
                 (basis.tilt / 2, by_tilt),
             )
         )
-        moments = self._moments[:, basis.moments].take(self._cells[peaks], axis=-1)
+        moments = self._moments[:, basis.moments].astype(real).take(self._cells[peaks], axis=-1)
         return np.einsum("ckn,tkn->ctn", by_moments, moments)
 
     def joint_noise_terms(self, left: Jet, right: Jet, peaks: np.ndarray) -> np.ndarray:
@@ -179,19 +187,20 @@ class Peaks:
         """
         algebra, tilt = self._algebra, np.eye(self._algebra.modes.shape[1])[_SLOPES]
         left_rows, right_rows = (np.r_[algebra.rows(jet.names), tilt] for jet in (left, right))
-        left_slopes, right_slopes = (
-            np.concatenate([jet.gradient, -self._pull(jet, peaks)], axis=1) for jet in (left, right)
-        )
+        own, inverse, gradients = self._own[:, peaks], self._inverse[..., peaks], []
+        for jet in (left, right):
+            pull = _pull(jet, algebra.rows(jet.names) @ algebra.slopes @ own, inverse)
+            gradients.append(np.concatenate([jet.gradient, -pull], axis=1))
+        left_slopes, right_slopes = gradients
         cells, cell_of_peak = np.unique(self._cells[peaks], return_inverse=True)
         basis = np.moveaxis(left_rows @ algebra.noise_basis @ right_rows.T, 0, -1)
         blocks = (basis @ self._moments[:, None, :, cells]).take(cell_of_peak, axis=-1)
         return np.einsum("lan,ctan->lctn", left_slopes, np.einsum("tabn,cbn->ctan", blocks, right_slopes))
 
-    def _pull(self, jet: Jet, peaks: np.ndarray) -> np.ndarray:
-        """Give minus the change of a function with the tilt of m00, which moves the peak."""
-        slopes = self._algebra.rows(jet.names) @ self._algebra.slopes @ self._own[:, peaks]
-        across = np.einsum("cmn,imn->cin", jet.gradient, slopes)
-        return np.einsum("cin,ikn->ckn", across, self._inverse[..., peaks])
+
+def _pull(jet: Jet, slopes: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """Give minus the change of a function with the tilt of m00, from the slopes of its modes."""
+    return np.einsum("cin,ikn->ckn", np.einsum("cmn,imn->cin", jet.gradient, slopes), inverse)
 
 
 class _Blocks(NamedTuple):

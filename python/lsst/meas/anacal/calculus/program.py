@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +41,15 @@ class _Step(NamedTuple):
     equation: Any
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+
+
+class _Planned(NamedTuple):
+    """How a step is replayed: the slots that it is the last to read, and those that it may overwrite."""
+
+    operation: Operation
+    step: _Step
+    finished: list[int]
+    reusable: list[int]
 
 
 class Program:
@@ -108,7 +117,7 @@ class Program:
         self._shared = {s for step in self._object_steps for s in step.inputs}.union(self._outputs) - varying
         largest = max((step.equation.outvars[0].aval.size for step in self._object_steps), default=1)
         self._chunk = min(CHUNK, max(LARGEST_ARRAY // max(largest, 1), 1))
-        self._plans: dict[tuple[bool, np.dtype], list[tuple[Operation, _Step, list[int]]]] = {}
+        self._plans: dict[tuple[bool, np.dtype], list[_Planned]] = {}
 
     def _flatten(self, closed: Any, inputs: Sequence[int], steps: list[_Step]) -> list[int]:
         """Append a jaxpr's equations to ``steps``, with calls inlined and repeats dropped."""
@@ -142,38 +151,62 @@ class Program:
             self._constants[self._seen[key][0]] = array[..., None]
         return self._seen[key][0]
 
-    def _replay(self, store: dict[int, np.ndarray], *, per_object: bool, real: np.dtype) -> None:
-        if (per_object, real) not in self._plans:
-            steps = self._object_steps if per_object else self._cell_steps
-            last_use = {slot: step for step in steps for slot in step.inputs}
-            keep = set(self._outputs) if per_object else self._shared
-            self._plans[per_object, real] = [
-                (
-                    translate(step.equation, real),
-                    step,
-                    [s for s in set(step.inputs) - keep if last_use[s] is step],
-                )
-                for step in steps
-            ]
-        for operation, step, finished in self._plans[per_object, real]:
-            result = operation(*[store[slot] for slot in step.inputs])
+    def _plan(self, steps: Sequence[_Step], keep: Collection[int], real: np.dtype) -> list[_Planned]:
+        operations = [translate(step.equation, real) for step in steps]
+        last_use = {slot: step for step in steps for slot in step.inputs}
+        # An array that only ufuncs make and read has no views, so its last reader may write over it. That
+        # keeps the work inside the cache.
+        made, viewed = set(), set()
+        for operation, step in zip(operations, steps, strict=True):
+            if not isinstance(operation, np.ufunc):
+                viewed.update(step.inputs)
+            elif step.equation.outvars[0].aval.dtype.kind == "f":
+                made.add(step.outputs[0])
+        plan = []
+        for operation, step in zip(operations, steps, strict=True):
+            finished = [slot for slot in set(step.inputs) if slot not in keep and last_use[slot] is step]
+            reusable = [slot for slot in finished if slot in made and slot not in viewed]
+            plan.append(_Planned(operation, step, finished, reusable if step.outputs[0] in made else []))
+        return plan
+
+    def _replay(self, store: dict[int, np.ndarray], real: np.dtype, objects: int | None = None) -> None:
+        """Run the steps for a number of objects, or with `None` those for the cells."""
+        key = (objects is not None, real)
+        if key not in self._plans:
+            work = (
+                (self._cell_steps, self._shared) if objects is None else (self._object_steps, self._outputs)
+            )
+            self._plans[key] = self._plan(*work, real)
+        for operation, step, finished, reusable in self._plans[key]:
+            inputs = [store[slot] for slot in step.inputs]
+            for slot in reusable:
+                if store[slot].shape == (*step.equation.outvars[0].aval.shape, objects):
+                    inputs.append(store[slot])
+                    break
             if step.equation.primitive.multiple_results:
-                store.update(zip(step.outputs, result, strict=True))
+                store.update(zip(step.outputs, operation(*inputs), strict=True))
             else:
-                store[step.outputs[0]] = result
+                store[step.outputs[0]] = operation(*inputs)
             for slot in finished:
                 del store[slot]
 
     def __call__(
-        self, table: Mapping[str, Any], cells: np.ndarray, covariance: np.ndarray, parameters: Parameters
+        self,
+        table: Mapping[str, Any],
+        cells: np.ndarray,
+        covariance: np.ndarray,
+        parameters: Parameters,
+        *,
+        narrow: bool = False,
     ) -> Any:
         """Evaluate on each row of ``table``, in its precision; ``cells`` indexes ``covariance``.
 
-        Each result has a new first axis for the rows.
+        Each result has a new first axis for the rows. It is in double precision unless ``narrow`` is set.
         """
         columns = {slot: np.asarray(table[name]) for name, slot in self._slots.items()}
         real = np.result_type(np.float32, *columns.values())
-        results = [np.empty((*r.shape, len(cells)), r.dtype) for r in self._result]
+        dtypes = [real if narrow and r.dtype.kind == "f" else r.dtype for r in self._result]
+        results = [np.empty((*r.shape, len(cells)), t) for r, t in zip(self._result, dtypes, strict=True)]
         # The branch that a `where` discards may divide by zero, which JAX allows; callers check the results.
         with double_precision(), np.errstate(all="ignore"):
             store = self._constants | {
@@ -181,7 +214,7 @@ class Program:
             }
             for slot, name in enumerate(self._parameters, self._covariance_slot + 1):
                 store[slot] = np.asarray(parameters[name], float)[..., None]
-            self._replay(store, per_object=False, real=np.dtype(float))
+            self._replay(store, np.dtype(float))
             shared = {
                 s: store[s].astype(real) if store[s].dtype.kind == "f" else store[s] for s in self._shared
             }
@@ -193,7 +226,7 @@ class Program:
                 store.update(
                     (slot, column[rows].astype(real, copy=False)) for slot, column in columns.items()
                 )
-                self._replay(store, per_object=True, real=real)
+                self._replay(store, real, len(cells[rows]))
                 for result, slot in zip(results, self._outputs, strict=True):
                     result[..., rows] = store[slot]
         return jax.tree.unflatten(self._tree, [np.moveaxis(result, -1, 0) for result in results])

@@ -51,6 +51,11 @@ class _Spin(NamedTuple):
         """Multiply by the conjugate, which subtracts the spins."""
         return _Spin(self.c * other.c + self.s * other.s, self.s * other.c - self.c * other.s)
 
+    @property
+    def power(self) -> jax.Array:
+        """The squared magnitude."""
+        return self.c**2 + self.s**2
+
     def dot(self, other: _Spin) -> jax.Array:
         """Give the product with a quantity of equal spin that no rotation or reflection changes."""
         return self.c * other.c + self.s * other.s
@@ -68,14 +73,14 @@ def firmness_weight(q: Modes) -> jax.Array:
     """
     scale = 1 / (q.m00 - q.m20)
     m22, m31, m33 = (_spin(q, name, scale) for name in ("m22", "m31", "m33"))
-    determinant = 1 - 2 * m22.dot(m22)
+    determinant = 1 - 2 * m22.power
     slope = _Spin(
         *(
             math.sqrt(8) * a + math.sqrt(12) * b + 2 * c
             for a, b, c in zip(m31, m33.against(m22), m22.against(m31), strict=True)
         )
     )
-    firmness = determinant * jax.lax.rsqrt(slope.dot(slope) + (CURVATURE_NOISE * q.sigma0 * scale) ** 2)
+    firmness = determinant * jax.lax.rsqrt(slope.power + (CURVATURE_NOISE * q.sigma0 * scale) ** 2)
     low, high = FIRMNESS
     return polynomial_step(firmness, (low + high) / 2, (high - low) / 2)
 
@@ -101,12 +106,12 @@ def network_inputs(q: Modes) -> NetworkInputs:
         10 * q.sigma0 * scale - 0.5,
         4 * q.m20 * scale + 1,
         3 * q.m40 * scale,
-        10 * m22.dot(m22),
+        10 * m22.power,
         10 * m22.dot(m42),
-        5 * m42.dot(m42),
-        10 * m31.dot(m31),
-        10 * m33.dot(m33),
-        10 * m44.dot(m44),
+        5 * m42.power,
+        10 * m31.power,
+        10 * m33.power,
+        10 * m44.power,
         30 * m22.dot(lopsided),
         30 * m22.dot(bent),
         30 * m22.dot(boxy),
@@ -115,9 +120,24 @@ def network_inputs(q: Modes) -> NetworkInputs:
     ]
     terms = jnp.array([m22, m42, lopsided, bent, boxy])
     faint = 1 / (1 + (q.m00 / (FADE_SNR * q.sigma0)) ** 4)
-    symmetric = 1 / (1 + (m31.dot(m31) + m33.dot(m33)) / BLENDED**2)
-    roughness = (m42.dot(m42) + m44.dot(m44)) / (ROUGHNESS * (scale * (q.m00 + 3 * q.sigma("m40"))) ** 2)
+    symmetric = 1 / (1 + (m31.power + m33.power) / BLENDED**2)
+    roughness = (m42.power + m44.power) / (ROUGHNESS * (scale * (q.m00 + 3 * q.sigma("m40"))) ** 2)
     return NetworkInputs(jnp.stack(invariants), terms, 1 - (1 - faint) * symmetric, 1 / (1 + roughness**4))
+
+
+@jax.custom_jvp
+def _squash(x: jax.Array) -> jax.Array:
+    """Compute x / sqrt(1 + x^2). Stating its two derivatives makes the network's Hessian much cheaper."""
+    return x * jax.lax.rsqrt(1 + x**2)
+
+
+@jax.custom_jvp
+def _squash_slope(x: jax.Array) -> jax.Array:
+    return jax.lax.rsqrt(1 + x**2) ** 3
+
+
+_squash.defjvps(lambda change, _, x: _squash_slope(x) * change)
+_squash_slope.defjvps(lambda change, slope, x: (-3 * x * slope / (1 + x**2)) * change)
 
 
 def network(
@@ -135,8 +155,7 @@ def network(
 
     layer = inputs.invariants
     for weights in (first, second):
-        layer = linear(weights, layer)
-        layer *= jax.lax.rsqrt(1 + layer**2)
+        layer = _squash(linear(weights, layer))
     outputs = inputs.fade * linear(last, layer)
     amplitude = jnp.exp(outputs[0] + bright[2] * inputs.invariants[1])
     coefficients = [bright[0], bright[1] + outputs[1], *(3 * outputs[2:])]

@@ -26,7 +26,7 @@ class Expanded(NamedTuple):
     @classmethod
     def of(cls, jet: Jet, peaks: Peaks, used: np.ndarray, *, correct: bool) -> Expanded:
         """Expand a jet; without ``correct`` its noise terms are zero."""
-        measured = np.concatenate([jet.value[:, None], peaks.response(jet, used)], axis=1)
+        measured = np.concatenate([jet.value[:, None], peaks.response(jet, used)], axis=1, dtype=float)
         return cls(measured, peaks.noise_terms(jet, used) if correct else np.zeros_like(measured))
 
     def times(self, weights: Expanded, joint_noise: np.ndarray | float) -> Expanded:
@@ -45,8 +45,8 @@ def peak_jet(estimator: Estimator, peaks: Peaks, used: np.ndarray) -> Jet:
     shape = Estimator(
         estimator.ellipticity, _unity, parameters=estimator.parameters_for([estimator.ellipticity])
     )
-    weight = _as_jet(*run(_weight_derivatives, estimator, peaks.catalog, used))
-    return _as_jet(*run(_ellipticity_derivatives, shape, peaks.catalog, used)).times(weight)
+    weight = _as_jet(*run(_weight_derivatives, estimator, peaks.catalog, used, narrow=True))
+    return _as_jet(*run(_ellipticity_derivatives, shape, peaks.catalog, used, narrow=True)).times(weight)
 
 
 def function_jet(function: Observable, peaks: Peaks, used: np.ndarray) -> Jet:

@@ -15,7 +15,6 @@ from ..calculus.psf_modes import in_place_of_shear, psf_mode_names, with_psf_mod
 from ..calculus.view import Modes, Observable, arguments
 from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
-from ..modes.kernels import SHEARS
 from .estimator import Estimator, Formula
 from .jets import Expanded, peak_jet
 from .running import estimator_program, run
@@ -52,11 +51,11 @@ class Resolved(NamedTuple):
 
 def resolve(estimator: Estimator, catalog: ModeCatalog) -> Resolved:
     """Choose the recipe for peaks if both the estimator and the catalog allow it, else that for pixels."""
-    return _resolve(estimator, catalog, SHEARS)[0]
+    return _resolve(estimator, catalog, ())[0]
 
 
 def _resolve(
-    estimator: Estimator, catalog: ModeCatalog, causes: Sequence[str]
+    estimator: Estimator, catalog: ModeCatalog, psf_errors: Sequence[str]
 ) -> tuple[Resolved, Peaks | None]:
     on_peaks = estimator.on_peaks
     if on_peaks is None or not catalog.has_peaks:
@@ -64,7 +63,7 @@ def _resolve(
     # The two recipes share their threshold and samples, so this checks the peaks' cut on S/N too.
     on_pixels = estimator.on_pixels
     check_support(estimator_program(Formula.weight, on_pixels, catalog), on_pixels.parameters, catalog)
-    peaks = Peaks(catalog, causes)
+    peaks = Peaks(catalog, psf_errors)
     return Resolved(on_peaks, peaks.catalog, peaks.rows), peaks
 
 
@@ -84,8 +83,8 @@ class Application:
     def __init__(self, estimator: Estimator, catalog: ModeCatalog, *, psf: bool = False) -> None:
         self._catalog = catalog
         pairs = SPIN_2_ERRORS if psf and catalog.has_derivatives else ()
-        causes = [cause for pair in (SHEARS, *pairs) for cause in pair]
-        (self.estimator, self.objects, self._rows), self.peaks = _resolve(estimator, catalog, causes)
+        errors = [error for pair in pairs for error in pair]
+        (self.estimator, self.objects, self._rows), self.peaks = _resolve(estimator, catalog, errors)
         self._by_psf = [in_place_of_shear(catalog, pair) for pair in pairs if self.peaks is None]
         self.weight = object_weights(self.estimator, self.objects)
 

@@ -20,14 +20,20 @@ type Method = Callable[[Formula, Modes, Parameters], Any]
 type Use = Callable[[Observable, Modes], Any]
 
 
-def run(method: Method, estimator: Estimator, catalog: ModeCatalog, rows: np.ndarray) -> Any:
-    """Evaluate a method of `Formula`, or a function like one, on some rows."""
-    return _replay(estimator_program(method, estimator, catalog), catalog, rows, estimator.parameters)
+def run(
+    method: Method, estimator: Estimator, catalog: ModeCatalog, rows: np.ndarray, *, narrow: bool = False
+) -> Any:
+    """Evaluate a method of `Formula`, or a function like one, on some rows.
+
+    With ``narrow`` the results have the precision that they were computed in, and otherwise double.
+    """
+    program = estimator_program(method, estimator, catalog)
+    return _replay(program, catalog, rows, estimator.parameters, narrow)
 
 
 def run_function(use: Use, function: Observable, catalog: ModeCatalog, rows: np.ndarray) -> Any:
     """Evaluate ``use(function, q)`` on some rows. Both must be hashable, so that they are traced once."""
-    return _replay(function_program(use, function, catalog), catalog, rows, {})
+    return _replay(function_program(use, function, catalog), catalog, rows, {}, narrow=True)
 
 
 def estimator_program(method: Method, estimator: Estimator, catalog: ModeCatalog) -> Program:
@@ -57,11 +63,13 @@ def _trace_function(use: Use, function: Observable, names: tuple[str, ...], cove
     return Program(lambda q, _: use(function, q), names, {}, covered)
 
 
-def _replay(program: Program, catalog: ModeCatalog, rows: np.ndarray, parameters: Parameters) -> Any:
+def _replay(
+    program: Program, catalog: ModeCatalog, rows: np.ndarray, parameters: Parameters, narrow: bool
+) -> Any:
     source = catalog.modes
     cells = np.asarray(source["cell"])[rows]
     columns = {name: np.asarray(source[name])[rows] for name in program.reads}
     if np.any(np.asarray(source["m00"])[rows] > FLOAT32_SNR * np.sqrt(catalog.covariance[:, 0, 0])[cells]):
         columns = {name: values.astype(float) for name, values in columns.items()}
     first, last = (cells.min(), cells.max()) if len(cells) else (0, 0)
-    return program(columns, cells - first, catalog.covariance[first : last + 1], parameters)
+    return program(columns, cells - first, catalog.covariance[first : last + 1], parameters, narrow=narrow)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import scipy.fft
 
-from . import psf
+from . import hermite, psf
 from .kernels import MODES, fourier_kernels
 
 # Past this value of k sigma every kernel is below 1e-4 of its peak, and is set to zero.
@@ -31,7 +31,8 @@ class Basis:
     """Every mode as a small kernel that does not depend on the PSF.
 
     The image is deconvolved once, to a Gaussian PSF of width ``matched_sigma``. What is left of each
-    kernel then fits a stamp of radius ``radius``.
+    kernel then fits a stamp of radius ``radius``. The stamps give the `hermite` derivatives, and the matrix
+    ``from_derivatives`` turns those into `MODES`.
 
     Parameters
     ----------
@@ -48,11 +49,11 @@ class Basis:
         remainder = min(sigma, max(0.64 * sigma, 1.66))
         self.matched_sigma = math.sqrt(sigma**2 - remainder**2)
         self.radius = math.ceil(6.6 * remainder)
-        self.stamp_kernels = self._stamp_kernels()
 
         self._size = scipy.fft.next_fast_len(2 * margin + 10, real=True)
         self._kx, self._ky, self._band = wave_numbers(self._size, sigma)
         kernels = fourier_kernels(self._kx, self._ky, sigma) * self._band
+        self.from_derivatives = self._fit_modes(kernels)
         self._probe = kernels[MODES.index("m40")].real.astype(np.float32)
         # Columns with kx > 0 stand for their mirror images too.
         kernels = (kernels * np.sqrt(np.where(self._kx > 0, 2, 1)) / self._size)[:, self._band]
@@ -62,20 +63,19 @@ class Basis:
         )
         self._products = products * (np.abs(products) > 1e-30)
 
-    def _stamp_kernels(self) -> np.ndarray:
-        k = 2 * math.pi * np.fft.fftfreq(scipy.fft.next_fast_len(4 * self.radius))
-        kx, ky = np.meshgrid(k, k)
-        kernels = fourier_kernels(kx, ky, self.sigma)
-        k2 = np.minimum(kx**2 + ky**2, (20 / self.sigma) ** 2)
-        offsets = np.arange(-self.radius, self.radius + 1)
-        remainder = scipy.fft.ifft2(kernels * np.exp(k2 * self.matched_sigma**2 / 2))
-        stamps = remainder.real[:, -offsets[:, None], -offsets]
-        # Cutting the stamp leaves errors of 4e-3 in the fourth order's responses. Least squares removes them
-        # from the wave numbers that the matched image keeps; fitting the rest would spoil sub-pixel shifts.
-        waves = np.exp(1j * np.outer(k, offsets) - (k[:, None] * self.matched_sigma) ** 2 / 2)
-        fit = np.linalg.pinv(waves, 1e-2)
-        stamps += (fit @ (kernels - waves @ stamps @ waves.T) @ fit.T).real
-        return np.ascontiguousarray(stamps.reshape(len(MODES), -1).T, dtype=np.float32)
+    def _fit_modes(self, kernels: np.ndarray) -> np.ndarray:
+        """Write the modes' kernels as sums of those of the `hermite` derivatives.
+
+        That is exact for the shapelets. For the detection modes, least squares does far better than their
+        Taylor series.
+        """
+        zx, zy = (1j * self.sigma * k[self._band] for k in (self._kx, self._ky))
+        powers = np.array([zx**a * zy**b for a, b in hermite.orders(hermite.PEAK_ORDER)])
+        design, target = (
+            np.concatenate([part.real, part.imag], axis=1).T
+            for part in (powers * kernels[0, self._band], kernels[:, self._band])
+        )
+        return np.linalg.lstsq(design, target, rcond=None)[0].round(8).astype(np.float32)
 
     def covariance(self, stamps: np.ndarray, correlation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Compute the modes' covariance for each PSF, in pixel units.

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from astropy.table import Column, Table
 
 from ..errors import InputError
 from .columns import check_format, column, make_table
-from .engine import CellResult, Engine
+from .engine import Engine, Measured
 from .gauge import Rows
 from .kernels import MODES, PEAKS, flux_name, with_responses
 from .settings import Settings
@@ -108,7 +108,7 @@ class ModeCatalog:
         return float(np.sum(self.noise["area"]))
 
 
-def build_catalog(engine: Engine, results: Sequence[CellResult], *, forced: bool) -> ModeCatalog:
+def build_catalog(engine: Engine, measured: Measured, *, forced: bool) -> ModeCatalog:
     """Gather an engine's results into tables."""
     names = _mode_names(engine.bands)
     constants = {
@@ -119,23 +119,28 @@ def build_catalog(engine: Engine, results: Sequence[CellResult], *, forced: bool
         "added_noise": (engine.noise_seed is not None, "", "Whether noise turned by 90 degrees was added"),
     }
 
-    rows = Rows(*map(np.concatenate, zip(*(result.rows for result in results), strict=True)))
-    flags = np.concatenate([result.flags for result in results])
-    mfrac = np.concatenate([result.mfrac for result in results])
-    cells = np.repeat(np.arange(len(results), dtype=np.int32), [len(result.flags) for result in results])
+    _, _, (cells, x, y), rows, flags, mfrac = measured
     modes = [
-        column("x", rows.x if forced else rows.x.astype(np.int32), "pix", "Column of the object"),
-        column("y", rows.y if forced else rows.y.astype(np.int32), "pix", "Row of the object"),
-        column("cell", cells, "", "Row of the noise table that describes the object's cell"),
+        column("x", x if forced else x.astype(np.int32), "pix", "Column of the object"),
+        column("y", y if forced else y.astype(np.int32), "pix", "Row of the object"),
+        column("cell", cells.astype(np.int32), "", "Row of the noise table that describes the object's cell"),
         column("flags", flags, "", FLAGS_DOC),
         column("mfrac", mfrac, "", "Masked fraction under a Gaussian of width sigma_h, averaged over bands"),
     ]
     modes += [
         column(name, row, "nJy / arcsec2" if name in MODES else "nJy", _describe(name))
-        for name, row in zip(names, np.ascontiguousarray(rows.values.T), strict=True)
+        for name, row in zip(names, _transposed(rows.values), strict=True)
     ]
     modes += _peak_columns(rows)
-    return ModeCatalog(make_table(modes), make_table(_cell_columns(engine, results), **constants))
+    return ModeCatalog(make_table(modes), make_table(_cell_columns(engine, measured), **constants))
+
+
+def _transposed(values: np.ndarray) -> np.ndarray:
+    """Copy rows into columns, in blocks that fit the cache."""
+    columns = np.empty(values.shape[::-1], values.dtype)
+    for start in range(0, len(values), 1024):
+        columns[:, start : start + 1024] = values[start : start + 1024].T
+    return columns
 
 
 def _peak_columns(rows: Rows) -> list[Column]:
@@ -171,7 +176,7 @@ def _describe(mode: str) -> str:
     return "PSF-matched flux under a Gaussian of width flux_aperture; 0 where the band was not measured"
 
 
-def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]:
+def _cell_columns(engine: Engine, measured: Measured) -> list[Column]:
     grid, blend, scale = engine.grid, engine.blend, engine.settings.pixel_scale
     x_start, y_start, x_stop, y_stop = np.array(list(grid), np.int32).T
     columns = [
@@ -179,10 +184,8 @@ def _cell_columns(engine: Engine, results: Sequence[CellResult]) -> list[Column]
         column("y_start", y_start, "pix", "First row of the cell"),
         column("x_stop", x_stop, "pix", "One past the last column of the cell"),
         column("y_stop", y_stop, "pix", "One past the last row of the cell"),
-        column("status", np.array([r.status for r in results], np.int16), "", f"Outcome: {_STATUS_DOC}"),
-        column(
-            "area", [r.pixels * (scale / 60) ** 2 for r in results], "arcmin2", "Area that raises no flag"
-        ),
+        column("status", measured.status, "", f"Outcome: {_STATUS_DOC}"),
+        column("area", measured.pixels * (scale / 60) ** 2, "arcmin2", "Area that raises no flag"),
         column(
             "covariance",
             blend.covariance,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import itertools
 import operator
@@ -15,35 +14,49 @@ from .band import Band
 from .basis import get_basis
 from .blend import blend_bands
 from .flags import cell_flags
-from .gauge import Gauge, Rows, Stamps
+from .gauge import Gauge, Matched, Places, Rows
 from .grid import Box, Grid
 from .kernels import MODES
 from .parallel import fork_map
-from .peaks import lowest_owner, may_own_peak
 from .preselection import NEIGHBOURS, margins, noise_levels
+from .search import NO_SUMMITS, Summits, find_summits, sift
 from .settings import Settings
 from .status import CellStatus, Flag
 from .tile import Smoother, Tiler
 
 # A cell in which a larger fraction of the pixels are candidates holds no field of galaxies.
 MAX_CANDIDATE_FRACTION = 0.15
-# The image-wide search is looser than the pre-selection by this many standard deviations, so that the cut
-# which counts is made on the very numbers that are stored.
-SEARCH_SLACK = 0.02
-# The peaks of so many cells are located together, which hides Python's overhead.
+# So many cells are measured together, which hides Python's overhead.
 CELLS_PER_BATCH = 16
 _NEIGHBOUR_ROWS = [MODES.index(name) for name in NEIGHBOURS]
 
 
-@dataclasses.dataclass
-class CellResult:
-    """The objects of one cell. ``pixels`` counts those of its pixels that raise no flag."""
+class Measured(NamedTuple):
+    """The outcome of some cells, and their objects.
 
-    status: CellStatus
-    pixels: int
+    Each cell has a ``status``, and a number of ``pixels`` that raise no flag. ``places`` gives each object's
+    cell in the grid, and its x and y in the image.
+    """
+
+    status: np.ndarray
+    pixels: np.ndarray
+    places: Places
     rows: Rows
     flags: np.ndarray
     mfrac: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence[Measured]) -> Measured:
+        """Put batches one after another."""
+        status, pixels, places, rows, flags, mfrac = zip(*parts, strict=True)
+        return cls(
+            np.concatenate(status),
+            np.concatenate(pixels),
+            Places(*map(np.concatenate, zip(*places, strict=True))),
+            Rows(*map(np.concatenate, zip(*rows, strict=True))),
+            np.concatenate(flags),
+            np.concatenate(mfrac),
+        )
 
 
 class _Job(NamedTuple):
@@ -52,15 +65,6 @@ class _Job(NamedTuple):
     number: int
     cell: Box
     forced: np.ndarray | None
-
-
-class _Draft(NamedTuple):
-    """A cell whose pixels are measured. ``seeds`` are the rows that may own a peak, with their ``stamps``."""
-
-    status: CellStatus
-    rows: Rows
-    seeds: np.ndarray = np.zeros(0, int)
-    stamps: Stamps | None = None
 
 
 class Engine:
@@ -99,7 +103,7 @@ class Engine:
         self._last_filters: dict[int, tuple[int, np.ndarray]] = {}
         self._sigmas = noise_levels(self.blend.covariance, MODES)
 
-    def run(self, positions: np.ndarray | None = None, cores: int = 1) -> list[CellResult]:
+    def run(self, positions: np.ndarray | None = None, cores: int = 1) -> Measured:
         """Measure every cell, at its candidates or else at ``positions``, rows of x and y inside the grid.
 
         Forced results keep the order that their positions have within each cell.
@@ -111,20 +115,41 @@ class Engine:
             forced = [*np.split(positions[np.argsort(cells, kind="stable")], ends[:-1])]
         jobs = map(_Job, range(len(self.grid)), self.grid, forced)
         batches = fork_map(self._measure_batch, list(itertools.batched(jobs, CELLS_PER_BATCH)), cores)
-        return [result for batch in batches for result in batch]
+        return Measured.joined(batches)
 
-    def _measure_batch(self, jobs: Sequence[_Job]) -> list[CellResult]:
-        drafts = [self._measure_pixels(job) for job in jobs]
-        self._gauge.add_peaks([(d.rows, d.seeds, d.stamps) for d in drafts if d.stamps is not None])
-        return [self._finish(job, draft) for job, draft in zip(jobs, drafts, strict=True)]
+    def _measure_batch(self, jobs: Sequence[_Job]) -> Measured:
+        numbers = np.array([job.number for job in jobs])
+        usable = self.blend.weights[:, numbers].any(axis=0)
+        status = np.where(usable, CellStatus.OK, self.blend.status[:, numbers].max(axis=0)).astype(np.int16)
+        cells, summits = zip(*map(self._transform, jobs), strict=True)
+        if jobs[0].forced is None:
+            places, rows = self._detect(jobs, cells, summits, status)
+        else:
+            given = [job.forced - [job.cell.x_start, job.cell.y_start] for job in jobs]  # type: ignore[operator]
+            places = Places(np.repeat(range(len(jobs)), [*map(len, given)]), *np.concatenate(given).T)
+            rows = self._gauge.at_positions(cells, places)
+
+        pixels = np.zeros(len(jobs), int)
+        flags, mfrac = np.zeros(len(places.x), np.int16), np.zeros(len(places.x), np.float32)
+        parts = dict(places.by_cell())
+        for index, job in enumerate(jobs):
+            part = parts.get(index, slice(0))
+            if status[index] == CellStatus.OK:
+                pixels[index], flags[part], mfrac[part] = self._flag(job, x=places.x[part], y=places.y[part])
+            else:
+                flags[part], mfrac[part] = Flag.NOT_MEASURED, 1
+        x_start, y_start = np.array([job.cell for job in jobs])[places.cell, :2].T
+        in_image = Places(numbers[places.cell], places.x + x_start, places.y + y_start)
+        return Measured(status, pixels, in_image, rows, flags, mfrac)
 
     def _weights(self, job: _Job) -> dict[int, np.float32]:
         return {row: np.float32(w) for row, w in enumerate(self.blend.weights[:, job.number]) if w > 0}
 
-    def _measure_pixels(self, job: _Job) -> _Draft:
-        weights, cell = self._weights(job), job.cell
-        if not weights:
-            return self._failed(CellStatus(self.blend.status[:, job.number].max()), job)
+    def _transform(self, job: _Job) -> tuple[Matched, Summits]:
+        """Deconvolve a cell, search it unless it has positions, and smooth it if it has any to measure."""
+        weights = self._weights(job)
+        if not weights or (job.forced is not None and not len(job.forced)):
+            return {}, NO_SUMMITS
         # Each list has the spectrum for the values and, with added noise, one for the responses.
         measured = np.flatnonzero(self.blend.status[:, job.number] == CellStatus.OK).tolist()
         spectra = {row: self._spectra(row, job) for row in measured}
@@ -134,21 +159,13 @@ class Engine:
                 functools.reduce(operator.iadd, map(operator.mul, weights.values(), side))
                 for side in zip(*(spectra[row] for row in weights), strict=True)
             ]
-        if job.forced is not None:
-            x, y = (job.forced - [cell.x_start, cell.y_start]).T
-            return _Draft(CellStatus.OK, self._gauge.at_positions(combined, spectra, cell, x=x, y=y))
-        x, y, seeds = self._detect(combined[0], job)
-        if not len(x):
-            return self._failed(CellStatus.OK, job)
-        if len(x) > MAX_CANDIDATE_FRACTION * max(cell.shape[0] * cell.shape[1], 2500):
-            return self._failed(CellStatus.CROWDED, job)
-        stamps = self._gauge.cut(combined, spectra, cell, x=x, y=y)
-        return _Draft(CellStatus.OK, self._gauge.at_pixels(stamps, x=x, y=y), seeds, stamps.take(seeds))
-
-    def _failed(self, status: CellStatus, job: _Job) -> _Draft:
-        corner = [job.cell.x_start, job.cell.y_start]
-        x, y = np.zeros((2, 0), int) if job.forced is None else (job.forced - corner).T
-        return _Draft(status, self._gauge.blank(x=x, y=y))
+        summits = NO_SUMMITS
+        if job.forced is None:
+            sigma0, sigma_v = (float(s[job.number]) * self.settings.pixel_scale**2 for s in self._sigmas)
+            summits = find_summits(self._smooth(combined[0], job.cell), sigma0, sigma_v, self.settings)
+            if not len(summits.x):
+                return {}, summits
+        return self._gauge.match(combined, spectra, job.cell), summits
 
     def _spectra(self, row: int, job: _Job) -> list[np.ndarray]:
         """Give a band's deconvolved spectrum; with added noise, one with it and one less it."""
@@ -166,46 +183,39 @@ class Engine:
         )
         return [spectrum + noise, spectrum - noise]
 
-    def _detect(self, spectrum: np.ndarray, job: _Job) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give x and y of the pixels that may be candidates or own a peak, and which of them may own one."""
+    def _detect(
+        self, jobs: Sequence[_Job], cells: Sequence[Matched], found: Sequence[Summits], status: np.ndarray
+    ) -> tuple[Places, Rows]:
+        """Measure the candidates and peaks among the summits, and mark crowded cells in ``status``."""
         settings = self.settings
-        sigma0, sigma_v = (sigma[job.number] * settings.pixel_scale**2 for sigma in self._sigmas)
-        smooth = self._smooth(spectrum, job.cell)
-        bright = smooth.above((settings.min_snr * lowest_owner(settings.sigma) - SEARCH_SLACK) * sigma0)
-        # No pixel near a peak slopes by more than it curves, and this cheap test removes most of the others.
-        v0, v2, v4, v6 = bright.neighbours
-        slope, curvature = -np.minimum(np.minimum(v0, v2), np.minimum(v4, v6)), (v0 + v2 + v4 + v6) / 4
-        slack = SEARCH_SLACK * sigma_v + 1e-6 * bright.m00
-        limit = np.maximum(max(1.2, settings.peak_slack) * curvature, -settings.min_peak * sigma_v)
-        near = np.flatnonzero(slope < limit + slack)
-        x, y, m00, neighbours = (values.take(near, axis=-1) for values in bright)
-        flux_margin, peak_margin = margins(m00, neighbours, sigma0, sigma_v, settings)
-        candidate = (flux_margin > -SEARCH_SLACK) & (peak_margin > -SEARCH_SLACK - 1e-6 * m00 / sigma_v)
-        seed = may_own_peak(neighbours, smooth.twist(x=x, y=y))
-        keep = candidate | seed
-        return x[keep], y[keep], np.flatnonzero(seed[keep])
+        summits = Summits(*(np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
+        places = Places(np.repeat(range(len(jobs)), [len(own.x) for own in found]), summits.x, summits.y)
+        sigmas = np.array(self._sigmas)[:, [job.number for job in jobs]]
+        sigma0, sigma_v = sigmas[:, places.cell] * np.float32(settings.pixel_scale**2)
+        candidate, seed = sift(summits, sigma0, sigma_v, settings)
 
-    def _finish(self, job: _Job, draft: _Draft) -> CellResult:
-        """Make the pre-selection, flag the rows, and move them to the image's pixels."""
-        rows, cell = draft.rows, job.cell
-        if job.forced is None:
-            sigma0, sigma_v = (sigma[job.number] for sigma in self._sigmas)
-            m00, neighbours = rows.values[:, 0], rows.values[:, _NEIGHBOUR_ROWS].T
-            candidate = margins(m00, neighbours, sigma0, sigma_v, self.settings).min(axis=0) > 0
-            bright_peak = rows.is_peak & (rows.derivatives[:, 0, 0] > self.settings.min_snr * sigma0)
-            rows = rows.take(np.flatnonzero(candidate | bright_peak))
-        count = len(rows.x)
-        placed = rows._replace(x=rows.x + cell.x_start, y=rows.y + cell.y_start)
-        if draft.status != CellStatus.OK:
-            flags = np.full(count, Flag.NOT_MEASURED, np.int16)
-            return CellResult(draft.status, 0, placed, flags, np.ones(count, np.float32))
+        counts = np.bincount(places.cell[candidate | seed], minlength=len(jobs))
+        areas = np.array([max(job.cell.shape[0] * job.cell.shape[1], 2500) for job in jobs])
+        status[counts > MAX_CANDIDATE_FRACTION * areas] = CellStatus.CROWDED
+        wanted = np.flatnonzero((candidate | seed) & (status[places.cell] == CellStatus.OK))
+        places = places.take(wanted)
+        rows = self._gauge.at_pixels(cells, places, np.flatnonzero(seed[wanted]))
 
+        sigma0, sigma_v = sigmas[:, places.cell]
+        m00, neighbours = rows.values[:, 0], np.ascontiguousarray(rows.values[:, _NEIGHBOUR_ROWS].T)
+        candidate = margins(m00, neighbours, sigma0, sigma_v, settings).min(axis=0) > 0
+        bright_peak = rows.is_peak & (rows.derivatives[:, 0, 0] > settings.min_snr * sigma0)
+        kept = np.flatnonzero(candidate | bright_peak)
+        return places.take(kept), rows.take(kept)
+
+    def _flag(
+        self, job: _Job, *, x: np.ndarray, y: np.ndarray
+    ) -> tuple[int, np.ndarray | int, np.ndarray | int]:
+        """Count a cell's pixels that raise no flag, and give the flags and mfrac at places in it."""
         used = [(self._present[row], weight) for row, weight in self._weights(job).items()]
-        pixels = cell.shape[0] * cell.shape[1]
-        flags, mfrac = np.zeros(count, np.int16), np.zeros(count, np.float32)
-        if maps := cell_flags(used, cell, self.settings):
-            flag_map, mfrac_map = maps
-            at = np.floor(rows.y + 0.5).astype(int), np.floor(rows.x + 0.5).astype(int)
-            flags, mfrac = flag_map[at], mfrac_map[at]
-            pixels -= int(np.count_nonzero(flag_map))
-        return CellResult(CellStatus.OK, pixels, placed, flags, mfrac)
+        pixels = job.cell.shape[0] * job.cell.shape[1]
+        if not (maps := cell_flags(used, job.cell, self.settings)):
+            return pixels, 0, 0
+        flag_map, mfrac_map = maps
+        at = np.floor(y + 0.5).astype(int), np.floor(x + 0.5).astype(int)
+        return pixels - int(np.count_nonzero(flag_map)), flag_map[at], mfrac_map[at]

@@ -1,9 +1,10 @@
-"""Measuring modes, fluxes and derivatives at chosen places of a deconvolved cell."""
+"""Measuring modes, fluxes and derivatives at chosen places of some deconvolved cells."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +14,35 @@ from .aperture import Aperture
 from .basis import Basis
 from .grid import Box
 from .kernels import MODES, VALUES
-from .peaks import PeakFinder
+from .peaks import locate_roughly, refine
 from .sampler import Sampler
 from .settings import Settings
-from .tile import Smoother, Tiler, shift_stamps
+from .tile import Smoothed, Smoother, Tiler
 
 _SHAPE_COUNT = hermite.count(hermite.PEAK_ORDER)
 _FLUX_COUNT = hermite.count(hermite.FLUX_ORDER)
 
 
+class Places(NamedTuple):
+    """Places in a batch of cells: the index of each one's cell, which ascends, and its x and y there."""
+
+    cell: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+
+    def take(self, index: np.ndarray) -> Places:
+        """Copy some of the places."""
+        return Places(*(field[index] for field in self))
+
+    def by_cell(self) -> Iterator[tuple[int, slice]]:
+        """Give each cell that has places, and where they lie in the arrays."""
+        starts = np.flatnonzero(np.diff(self.cell, prepend=-1)).tolist()
+        for start, stop in itertools.pairwise([*starts, len(self.cell)]):
+            yield int(self.cell[start]), slice(start, stop)
+
+
 class Rows(NamedTuple):
-    """What is measured at some pixels or positions, along the first axis.
+    """What is measured at some places, along the first axis.
 
     ``values`` is ordered as the covariance. ``offset`` is x and y from the pixel to its peak.
     ``derivatives``, at the peak or the given position, are those of m00 and then of each band's flux. Their
@@ -31,8 +50,6 @@ class Rows(NamedTuple):
     ``pixel_derivatives`` are those of the last side, at the pixel or the given position.
     """
 
-    x: np.ndarray
-    y: np.ndarray
     values: np.ndarray
     is_peak: np.ndarray
     offset: np.ndarray
@@ -44,20 +61,13 @@ class Rows(NamedTuple):
         return Rows(*(field.take(index, axis=0) for field in self))
 
 
-class Stamps(NamedTuple):
-    """Flattened stamps of the combined bands for each side, and of each band's flux for each side."""
-
-    combined: list[np.ndarray]
-    fluxes: dict[int, list[np.ndarray]]
-
-    def take(self, index: np.ndarray) -> Stamps:
-        """Copy some of the stamps."""
-        fluxes = {band: [side[index] for side in sides] for band, sides in self.fluxes.items()}
-        return Stamps([side[index] for side in self.combined], fluxes)
+# The partly smoothed images of one cell, by side and by what they measure: a band's flux, or the shapes.
+type Matched = Mapping[tuple[int, int | None], Smoothed]
+_SHAPES = None
 
 
 class Gauge:
-    """The kernels of one measurement. Spectra are deconvolved, and are listed by side as in `Rows`."""
+    """The kernels of one measurement."""
 
     def __init__(
         self,
@@ -69,128 +79,96 @@ class Gauge:
         bands: int,
         added_noise: bool,
     ) -> None:
-        self._aperture, self._bands, self._sides = aperture, bands, 1 + added_noise
+        self._basis, self._aperture, self._bands, self._sides = basis, aperture, bands, 1 + added_noise
         self._match = Smoother(tiler, width=basis.matched_sigma, sigma=basis.sigma, border=basis.radius)
         self._match_flux = Smoother(
             tiler, width=aperture.matched_sigma, sigma=aperture.width, border=aperture.sampler.radius
         )
-        self._kernels = basis.stamp_kernels / np.float32(settings.pixel_scale**2)
         remainder = math.sqrt(basis.sigma**2 - basis.matched_sigma**2)
         self._sampler = Sampler(remainder, basis.radius, unit=basis.sigma, factor=settings.pixel_scale**-2)
-        self._derivative_kernels = self._sampler.middle_kernels(hermite.PEAK_ORDER)
-        self._finder = PeakFinder(self._sampler, basis.sigma)
+        self._middle_kernels = self._sampler.middle_kernels(hermite.PEAK_ORDER)
 
-    def blank(self, *, x: np.ndarray, y: np.ndarray) -> Rows:
-        """Make rows of zeros."""
-        width = _SHAPE_COUNT + _FLUX_COUNT * self._bands
-        return Rows(
-            x,
-            y,
-            np.zeros((len(x), len(MODES) + 3 * self._bands), np.float32),
-            np.zeros(len(x), bool),
-            np.zeros((len(x), 2), np.float32),
-            np.zeros((len(x), self._sides, width), np.float32),
-            np.zeros((len(x), width), np.float32),
-        )
+    def match(
+        self, combined: Sequence[np.ndarray], spectra: Mapping[int, Sequence[np.ndarray]], cell: Box
+    ) -> Matched:
+        """Smooth the deconvolved spectra of the combined bands and of each band, which are listed by side."""
+        images: dict[tuple[int, int | None], Smoothed] = {}
+        for side, spectrum in enumerate(combined):
+            images[side, _SHAPES] = self._match(spectrum, cell)
+            for band, sides in spectra.items():
+                images[side, band] = self._match_flux(sides[side], cell)
+        return images
 
-    def cut(
-        self,
-        combined: Sequence[np.ndarray],
-        spectra: Mapping[int, Sequence[np.ndarray]],
-        cell: Box,
-        *,
-        x: np.ndarray,
-        y: np.ndarray,
-    ) -> Stamps:
-        """Cut stamps around pixels, from the spectra of the combined bands and of each band."""
-        fluxes = {
-            band: [self._match_flux(side, cell).stamps(x=x, y=y) for side in sides]
-            for band, sides in spectra.items()
-        }
-        return Stamps([self._match(side, cell).stamps(x=x, y=y) for side in combined], fluxes)
+    def at_pixels(self, cells: Sequence[Matched], places: Places, seeds: np.ndarray) -> Rows:
+        """Measure at pixels, and find and measure the peaks that the pixels at the index ``seeds`` own."""
+        derivatives = self._zeros(len(places.x))
+        for cell, part in places.by_cell():
+            for (side, band), image in cells[cell].items():
+                kernels = self._middle_kernels if band is _SHAPES else self._aperture.middle_kernels
+                stamps = image.stamps(x=places.x[part], y=places.y[part])
+                np.matmul(stamps, kernels, out=derivatives[part, side, _columns(band)])
+        rows = self._rows(derivatives, np.zeros_like(derivatives))
 
-    def at_pixels(self, stamps: Stamps, *, x: np.ndarray, y: np.ndarray) -> Rows:
-        """Measure the modes, fluxes and derivatives in the middle of each stamp."""
-        rows = self.blank(x=x, y=y)
-        # The first side fills every column, and a second one overwrites the responses.
-        for side, combined in enumerate(stamps.combined):
-            first = side * len(VALUES)
-            rows.values[:, first : len(MODES)] = combined @ self._kernels[:, first:]
-            for band, sides in stamps.fluxes.items():
-                self._set_flux(rows, band, side, sides[side] @ self._aperture.middle_kernels)
-        rows.pixel_derivatives[:, :_SHAPE_COUNT] = stamps.combined[-1] @ self._derivative_kernels
+        near, dx, dy = locate_roughly(derivatives[seeds, 0], self._basis.sigma)
+        seeds = seeds[near]
+        measured = self._sample(cells, places.take(seeds), (0, _SHAPES), dx, dy)
+        found = refine(measured, dx, dy, self._basis.sigma)
+        owners = seeds[found.index]
+        rows.is_peak[owners] = True
+        rows.offset[owners] = np.c_[found.dx, found.dy]
+        rows.derivatives[owners, 0, :_SHAPE_COUNT] = found.derivatives
+        peaks = places.take(owners)
+        for side, band in set().union(*cells) - {(0, _SHAPES)}:
+            measured = self._sample(cells, peaks, (side, band), found.dx, found.dy)
+            rows.derivatives[owners, side, _columns(band)] = measured
         return rows
 
-    def _set_flux(self, rows: Rows, band: int, side: int, derivatives: np.ndarray) -> None:
-        rows.pixel_derivatives[:, _flux_columns(band)] = derivatives
-        flux = len(MODES) + 3 * band
-        rows.values[:, flux + side : flux + 3] = derivatives @ self._aperture.with_responses[:, side:]
+    def at_positions(self, cells: Sequence[Matched], places: Places) -> Rows:
+        """Measure at positions that may fall between pixels. A cell with no images gives zeros."""
+        pixels = Places(places.cell, *(np.floor(p + 0.5).astype(int) for p in (places.x, places.y)))
+        derivatives = self._zeros(len(places.x))
+        for side, band in set().union(*cells):
+            measured = self._sample(cells, pixels, (side, band), places.x - pixels.x, places.y - pixels.y)
+            derivatives[:, side, _columns(band)] = measured
+        return self._rows(derivatives, derivatives)
 
-    def at_positions(
+    def _zeros(self, count: int) -> np.ndarray:
+        return np.zeros((count, self._sides, _SHAPE_COUNT + _FLUX_COUNT * self._bands), np.float32)
+
+    def _sample(
         self,
-        combined: Sequence[np.ndarray],
-        spectra: Mapping[int, Sequence[np.ndarray]],
-        cell: Box,
-        *,
-        x: np.ndarray,
-        y: np.ndarray,
-    ) -> Rows:
-        """Measure everything at positions that may fall between pixels."""
-        if not len(x):
-            return self.blank(x=x, y=y)
-        column, row = np.floor(x + 0.5).astype(int), np.floor(y + 0.5).astype(int)
-        dx, dy = x - column, y - row
-        stamps = self.cut(combined, spectra, cell, x=column, y=row)
-        rows = self.at_pixels(Stamps([shift_stamps(s, dx=dx, dy=dy) for s in stamps.combined], {}), x=x, y=y)
-        for side, own in enumerate(stamps.combined):
-            rows.pixel_derivatives[:, :_SHAPE_COUNT] = self._shape_derivatives(own, dx, dy)
-            for band, sides in stamps.fluxes.items():
-                self._set_flux(rows, band, side, self._flux_derivatives(sides[side], dx, dy))
-            rows.derivatives[:, side] = rows.pixel_derivatives
-        return rows
+        cells: Sequence[Matched],
+        pixels: Places,
+        key: tuple[int, int | None],
+        dx: np.ndarray,
+        dy: np.ndarray,
+    ) -> np.ndarray:
+        """Give the derivatives of one of the images at offsets from pixels; zero in a cell that lacks it."""
+        sampler, order = self._sampler, hermite.PEAK_ORDER
+        if key[1] is not _SHAPES:
+            sampler, order = self._aperture.sampler, hermite.FLUX_ORDER
+        stamps = np.zeros((len(dx), (2 * sampler.radius + 1) ** 2), np.float32)
+        for cell, part in pixels.by_cell():
+            if key in cells[cell]:
+                stamps[part] = cells[cell][key].stamps(x=pixels.x[part], y=pixels.y[part])
+        return sampler.at(stamps, dx=dx, dy=dy, highest=order)
 
-    def add_peaks(self, cells: Sequence[tuple[Rows, np.ndarray, Stamps]]) -> None:
-        """Find and measure the peaks of several cells, and write them into their rows.
-
-        Each cell is given as its rows, the index of those that may own a peak, and the stamps of those.
-        """
-        if not cells:
-            return
-        stamps = [own for _, _, own in cells]
-        counts = [len(seeds) for _, seeds, _ in cells]
-        combined = [np.concatenate(sides) for sides in zip(*(own.combined for own in stamps), strict=True)]
-        found = self._finder.find(combined[0])
-        cell_of_peak = np.repeat(np.arange(len(cells)), counts)[found.stamp]
-        seed_of_peak = found.stamp - np.cumsum([0, *counts])[cell_of_peak]
-        bounds = np.searchsorted(cell_of_peak, np.arange(len(cells) + 1))
-        parts = [slice(*ends) for ends in zip(bounds[:-1], bounds[1:], strict=True)]
-
-        derivatives = self.blank(x=found.dx, y=found.dy).derivatives
-        derivatives[:, 0, :_SHAPE_COUNT] = found.derivatives
-        for side in range(1, self._sides):
-            chosen = combined[side][found.stamp]
-            derivatives[:, side, :_SHAPE_COUNT] = self._shape_derivatives(chosen, found.dx, found.dy)
-        for band in {band for own in stamps for band in own.fluxes}:
-            having = [(own, part) for own, part in zip(stamps, parts, strict=True) if band in own.fluxes]
-            peaks = np.r_[*(part for _, part in having)]
-            for side in range(self._sides):
-                chosen = np.concatenate([own.fluxes[band][side][seed_of_peak[part]] for own, part in having])
-                measured = self._flux_derivatives(chosen, found.dx[peaks], found.dy[peaks])
-                derivatives[peaks, side, _flux_columns(band)] = measured
-
-        offsets = np.c_[found.dx, found.dy]
-        for (rows, seeds, _), part in zip(cells, parts, strict=True):
-            owners = seeds[seed_of_peak[part]]
-            rows.is_peak[owners] = True
-            rows.offset[owners] = offsets[part]
-            rows.derivatives[owners] = derivatives[part]
-
-    def _shape_derivatives(self, stamps: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
-        return self._sampler.at(stamps, dx=dx, dy=dy, highest=hermite.PEAK_ORDER)
-
-    def _flux_derivatives(self, stamps: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
-        return self._aperture.sampler.at(stamps, dx=dx, dy=dy, highest=hermite.FLUX_ORDER)
+    def _rows(self, at_pixels: np.ndarray, at_peaks: np.ndarray) -> Rows:
+        """Make rows with no peak. The values come from the first side, and the responses from the last."""
+        count, modes, of_flux = len(at_pixels), self._basis.from_derivatives, self._aperture.with_responses
+        first, last = at_pixels[:, 0], at_pixels[:, -1]
+        values = np.empty((count, len(MODES) + 3 * self._bands), np.float32)
+        values[:, : len(VALUES)] = first[:, :_SHAPE_COUNT] @ modes[:, : len(VALUES)]
+        values[:, len(VALUES) : len(MODES)] = last[:, :_SHAPE_COUNT] @ modes[:, len(VALUES) :]
+        for band in range(self._bands):
+            flux = len(MODES) + 3 * band
+            values[:, flux] = first[:, _columns(band).start]
+            values[:, flux + 1 : flux + 3] = last[:, _columns(band)] @ of_flux[:, 1:]
+        return Rows(values, np.zeros(count, bool), np.zeros((count, 2), np.float32), at_peaks, last)
 
 
-def _flux_columns(band: int) -> slice:
+def _columns(band: int | None) -> slice:
+    """Find the derivatives of a band's flux, or of the shapes, in a row."""
+    if band is None:
+        return slice(_SHAPE_COUNT)
     return slice(_SHAPE_COUNT + _FLUX_COUNT * band, _SHAPE_COUNT + _FLUX_COUNT * (band + 1))

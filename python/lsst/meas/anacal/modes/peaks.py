@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from . import hermite
-from .sampler import Sampler
 
 # The boundary between pixels is moved by this many pixels, because simulated galaxies often lie exactly on
 # it, where rounding would give them to both pixels or to neither.
@@ -26,9 +25,9 @@ TOLERANCE = 0.02
 
 
 class Found(NamedTuple):
-    """The stamps that own a peak, its offset in pixels from their middle, and the derivatives there."""
+    """Which of some pixels own a peak, its offset in pixels from them, and the derivatives there."""
 
-    stamp: np.ndarray
+    index: np.ndarray
     dx: np.ndarray
     dy: np.ndarray
     derivatives: np.ndarray
@@ -46,36 +45,29 @@ def may_own_peak(neighbours: np.ndarray, twist: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(dx), np.abs(dy)) < ROUGH_REACH
 
 
-class PeakFinder:
-    """Locates the peaks in stamps, for a scale of ``sigma`` pixels."""
+def locate_roughly(derivatives: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find which pixels have a peak nearby, and its x and y from them, from a row of derivatives at each."""
+    series = np.ascontiguousarray(derivatives[:, : hermite.count(TAYLOR_ORDER)].T)
+    offset = _newton_step(series)
+    for _ in range(NEWTON_STEPS):
+        # Keeping near the pixel, where the series holds, also makes a failed step finite.
+        offset = np.clip(offset, -1 / sigma, 1 / sigma)
+        offset += _newton_step(_moved(series, offset.astype(np.float32), TAYLOR_ORDER, 2))
+    near = np.flatnonzero(np.abs(offset).max(axis=0) * sigma < TAYLOR_REACH)
+    dx, dy = offset[:, near] * sigma
+    return near, dx, dy
 
-    def __init__(self, sampler: Sampler, sigma: float) -> None:
-        self._sampler = sampler
-        self._sigma = sigma
-        self._taylor_kernels = sampler.middle_kernels(TAYLOR_ORDER)
 
-    def find(self, stamps: np.ndarray) -> Found:
-        """Find the peak, if there is one, that belongs to the middle pixel of each flattened stamp."""
-        series = np.ascontiguousarray((stamps @ self._taylor_kernels).T)
-        offset = _newton_step(series)
-        for _ in range(NEWTON_STEPS):
-            # Keeping near the pixel, where the series holds, also makes a failed step finite.
-            offset = np.clip(offset, -1 / self._sigma, 1 / self._sigma)
-            offset += _newton_step(_moved(series, offset.astype(np.float32), TAYLOR_ORDER, 2))
-        near = np.flatnonzero(np.abs(offset).max(axis=0) * self._sigma < TAYLOR_REACH)
-        dx, dy = offset[:, near] * self._sigma
-
-        highest = hermite.PEAK_ORDER
-        measured = self._sampler.at(stamps[near], dx=dx, dy=dy, highest=highest).T.astype(float)
-        step = _newton_step(measured)
-        position = np.array([dx, dy]) + step * self._sigma
-        converged = np.abs(step).max(axis=0) * self._sigma < TOLERANCE
-        own = converged & (np.floor(position + 0.5 + BOUNDARY_SHIFT) == 0).all(axis=0)
-        measured, step = measured[:, own], step[:, own]
-        # The top order stays behind by this last step, which is too short to matter to it.
-        by_x, by_y = hermite.slope_matrices(highest) @ measured
-        derivatives = measured + by_x * step[0] + by_y * step[1]
-        return Found(near[own], position[0, own], position[1, own], derivatives.T)
+def refine(derivatives: np.ndarray, dx: np.ndarray, dy: np.ndarray, sigma: float) -> Found:
+    """Take a last step from the derivatives at rough peaks, and keep those that belong to their pixels."""
+    step = _newton_step(derivatives.T)
+    position = np.array([dx, dy]) + step * sigma
+    converged = np.abs(step).max(axis=0) * sigma < TOLERANCE
+    own = np.flatnonzero(converged & (np.floor(position + 0.5 + BOUNDARY_SHIFT) == 0).all(axis=0))
+    derivatives, step = derivatives[own], step[:, own, None].astype(np.float32)
+    # The top order stays behind by this step, which is too short to matter to it.
+    by_x, by_y = derivatives @ hermite.slope_matrices(hermite.PEAK_ORDER).astype(np.float32).swapaxes(1, 2)
+    return Found(own, position[0, own], position[1, own], derivatives + by_x * step[0] + by_y * step[1])
 
 
 def _newton_step(derivatives: np.ndarray) -> np.ndarray:

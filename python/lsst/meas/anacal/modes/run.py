@@ -54,15 +54,15 @@ def measure_bands(
     for_shapes = {name: band.psfs for name, band in bands.items() if band is not None and not band.flux_only}
     for message in psf_cautions(for_shapes):
         warnings.warn(message, AnacalWarning, stacklevel=3)
-    results = engine.run(positions, cores)
-    outcomes = collections.Counter(result.status for result in results)
+    measured = engine.run(positions, cores)
+    outcomes = collections.Counter(measured.status.tolist())
     if crowded := outcomes[CellStatus.CROWDED]:
         faults.append(f"In {crowded} of {len(grid)} cells {CellStatus.CROWDED.cause}.")
         if not outcomes[CellStatus.OK]:
             raise InputError(" ".join(faults))
     for message in faults:
         warnings.warn(f"{message} They are left out.", AnacalWarning, stacklevel=3)
-    catalog = build_catalog(engine, results, forced=positions is not None)
+    catalog = build_catalog(engine, measured, forced=positions is not None)
     if positions is None:
         return catalog
     by_cell = np.argsort(grid.locate(x=positions[:, 0], y=positions[:, 1]), kind="stable")

@@ -77,7 +77,7 @@ class Smoothed(NamedTuple):
         """Give the second derivative by x and y, as a finite difference."""
         size = self.pixels.shape[1]
         corners = np.array([[size + 1], [size - 1], [1 - size], [-1 - size]])
-        return np.array([0.25, -0.25, -0.25, 0.25]) @ self.pixels.take(self._flat_index(x, y) + corners)
+        return np.float32([0.25, -0.25, -0.25, 0.25]) @ self.pixels.take(self._flat_index(x, y) + corners)
 
     def _flat_index(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return y * self.pixels.shape[1] + x + (self.border * self.pixels.shape[1] + self.margin)
@@ -111,17 +111,3 @@ class Smoother:
         filtered = spectrum[:, :columns] * self._filter
         self._padded[rows, :columns] = scipy.fft.ifft(filtered, axis=0, overwrite_x=True)[rows]
         return Smoothed(scipy.fft.irfft(self._padded[rows], self._tiler.size), cell, margin, self._border)
-
-
-def shift_stamps(stamps: np.ndarray, *, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
-    """Centre flattened stamps on positions that are offset from their middle pixels.
-
-    Sinc interpolation on so small a stamp is accurate because, transposed, it shifts the kernels, and they
-    are both compact and band-limited.
-    """
-    if not (dx.any() or dy.any()):
-        return stamps
-    side = round(stamps.shape[1] ** 0.5)
-    taps = np.sinc(np.arange(1 - side, side) + np.array([dy, dx])[..., None]).astype(np.float32)
-    shift_y, shift_x = taps.take(np.subtract.outer(np.arange(side), np.arange(side)) + side - 1, axis=-1)
-    return (shift_y @ stamps.reshape(-1, side, side) @ shift_x.swapaxes(1, 2)).reshape(stamps.shape)

@@ -261,4 +261,4 @@ def fit(
         size = rate * min(step / 50, 1) * (1 - step / steps)
         x -= size * mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.99**step)) + 1e-8)
         tick()
-    return {name: np.asarray(value, float).round(5) for name, value in unravel(x).items()}
+    return {name: np.asarray(value, float).round(5) for name, value in unravel(jnp.asarray(x)).items()}
