@@ -1,4 +1,5 @@
-# Three samples, each with its selection response:  pipetask run -C anacalShear:tomography.py
+# Three samples written by hand, each with its selection response:  pipetask run -C anacalShear:tomography.py
+# For redshift bins with their n(z), let "meas-anacal tomography" write a config in place of this one.
 
 # A band's name is its magnitude. The last argument of a step is its half-width. Steps that share an edge and
 # a width sum to 1, so these three add up to the whole catalog.

@@ -1,0 +1,182 @@
+"""`RedshiftBins`: all that was learned, as a config file holds it."""
+
+from __future__ import annotations
+
+import ast
+import dataclasses
+import functools
+import hashlib
+import json
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from ..errors import InputError
+from ..estimators.sample_sets import WHOLE_SAMPLE, SampleSet
+from ..modes.columns import column, make_table
+from .coverage import Coverage
+from .depth import Depth
+from .distributions import Z_STEP, Distributions
+from .network import Network
+
+# The version of the text that a config file holds.
+BINS_FORMAT = 1
+_FIELD = "config.bins.learned"
+
+
+def bin_names(count: int) -> tuple[str, ...]:
+    """Name the samples, from low to high redshift."""
+    return tuple(f"bin{number}" for number in range(1, count + 1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RedshiftBins:
+    """A smooth assignment of galaxies to redshift bins, and the bins' n(z).
+
+    Attributes
+    ----------
+    edges : `numpy.ndarray`
+        The redshifts between the bins that it aims at. The first bin starts at 0 and the last has no end.
+    network : `Network`
+        Gives a galaxy's weight in each bin.
+    depth : `Depth`
+        The conditions that it was learned for, and that its n(z) hold in.
+    coverage : `Coverage`
+        The fluxes that the reference table covered.
+    nz, nz_effective : `~collections.abc.Mapping` [`str`, `Distributions`]
+        For each estimator, n(z) of galaxies that are alone, and the effective one if blends were simulated.
+    """
+
+    edges: np.ndarray
+    network: Network
+    depth: Depth
+    coverage: Coverage
+    nz: Mapping[str, Distributions]
+    nz_effective: Mapping[str, Distributions] = dataclasses.field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the samples: ``bin1``, ``bin2`` and so on."""
+        return bin_names(len(self.edges) + 1)
+
+    @property
+    def samples(self) -> SampleSet:
+        """The bins as samples, which hold in cells that lack a band too."""
+        return SampleSet(self.names, self.network, covers_missing_bands=True)
+
+    @functools.cached_property
+    def id(self) -> str:
+        """A digest that tells these bins and their n(z) from any others."""
+        return hashlib.sha256(self.to_text().encode()).hexdigest()[:16]
+
+    @property
+    def definitions(self) -> dict[str, str]:
+        """What the table of shears says of each bin."""
+        count = len(self.names)
+        return {name: f"learned bins {self.id}, bin {i} of {count}" for i, name in enumerate(self.names, 1)}
+
+    def nz_table(self, estimators: Collection[str] | None = None) -> Table:
+        """Tabulate n(z) as the dataset ``anacal_nz`` holds it, for all estimators or for some."""
+        rows = []
+        for estimator, plain in self.nz.items():
+            if estimators is not None and estimator not in estimators:
+                continue
+            blended = self.nz_effective.get(estimator)
+            effective = np.full_like(plain.density, np.nan) if blended is None else blended.density
+            for (index, step), density in np.ndenumerate(plain.density):
+                sample = (WHOLE_SAMPLE, *self.names)[index]
+                rows.append(
+                    (estimator, sample, step * Z_STEP, (step + 1) * Z_STEP, density, effective[index, step])
+                )
+        docs = {
+            "estimator": (str, "Name of the estimator, whose response weights the galaxies"),
+            "sample": (str, "Name of the bin, or all"),
+            "z_min": (float, "Start of the interval of redshift"),
+            "z_max": (float, "End of the interval of redshift"),
+            "nz": (float, "Response per unit redshift of galaxies that are alone, with unit integral"),
+            "nz_effective": (float, "The same for blended galaxies; NaN if they were not simulated"),
+        }
+        columns = [
+            column(name, np.array([row[i] for row in rows], kind), "", doc)
+            for i, (name, (kind, doc)) in enumerate(docs.items())
+        ]
+        return make_table(columns, bins_id=(self.id, "", "Digest of the bins and their n(z)"))
+
+    def to_text(self) -> str:
+        """Give JSON with seven digits of each number, and a line for each field."""
+        fields = {"format": BINS_FORMAT} | dataclasses.asdict(self)
+        return "{" + ",\n".join(f'"{name}": {json.dumps(_plain(own))}' for name, own in fields.items()) + "}"
+
+    @classmethod
+    def from_text(cls, text: str) -> RedshiftBins:
+        """Read the result of `to_text`."""
+        try:
+            fields = json.loads(text)
+            if fields["format"] != BINS_FORMAT:
+                raise InputError(f"These bins have format {fields['format']}; upgrade meas_anacal.")
+            layers = [np.array(matrix, float) for matrix in fields["network"].pop("layers")]
+            bins = cls(
+                np.array(fields["edges"], float),
+                Network(**_restored(fields["network"]), layers=layers),
+                Depth(**_restored(fields["depth"])),
+                Coverage(**_restored(fields["coverage"])),
+                *(
+                    {name: Distributions(**_restored(own)) for name, own in fields[kind].items()}
+                    for kind in ("nz", "nz_effective")
+                ),
+            )
+            sizes = [3 * len(bins.network.bands) + 1, *(matrix.shape[1] for matrix in layers)]
+            if sizes != [*(len(matrix) - 1 for matrix in layers), len(bins.names)]:
+                raise ValueError("the network does not fit the bands and the edges")
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+            raise InputError(
+                f"The bins are not as 'meas-anacal tomography' wrote them: {error!r}."
+            ) from error
+        return bins
+
+    def write(self, path: str | Path) -> None:
+        """Write a config for ``pipetask run -C anacalShear:FILE``."""
+        edges = ", ".join(f"{edge:.3g}" for edge in self.edges)
+        Path(path).write_text(
+            "# Written by meas-anacal tomography. Use it with: pipetask run -C anacalShear:THIS_FILE\n"
+            f"# {len(self.names)} bins from the bands {', '.join(self.depth.bands)}, divided at z = {edges}.\n"
+            f'{_FIELD} = r"""{self.to_text()}"""\n'
+        )
+
+    @classmethod
+    def read(cls, path: str | Path) -> RedshiftBins:
+        """Read what `write` wrote, without running it."""
+        try:
+            statements = ast.parse(Path(path).read_bytes()).body
+        except (SyntaxError, ValueError) as error:
+            raise InputError(f"{path} is not a config file: {error}") from error
+        for statement in reversed(statements):
+            match statement:
+                case ast.Assign([target], ast.Constant(str() as text)) if ast.unparse(target) == _FIELD:
+                    return cls.from_text(text)
+        raise InputError(f"{path} does not set {_FIELD}; 'meas-anacal tomography' writes a file that does.")
+
+
+def _plain(value: Any) -> Any:
+    """Turn arrays into lists, and round every number."""
+    if isinstance(value, Mapping):
+        return {name: _plain(own) for name, own in value.items()}
+    if isinstance(value, np.ndarray | list | tuple):
+        return [_plain(own) for own in value]
+    return float(f"{value:.7g}") if isinstance(value, float | np.floating) else value
+
+
+def _restored(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn lists of names into tuples, and lists of numbers into arrays."""
+
+    def restore(value: Any) -> Any:
+        if not isinstance(value, list):
+            return value
+        return tuple(value) if isinstance(value[0], str) else np.array(value, float)
+
+    return {name: restore(value) for name, value in fields.items()}
