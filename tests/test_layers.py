@@ -29,9 +29,10 @@ ROWS = {
     "analysis": ("results", "TreeCorr"),
     "coadds": ("modes", "sky", "lsst.images"),
     "ingest": ("coadds", "the Butler", "GalSim"),
-    "tasks": ("analysis", "ingest", "the middleware"),
+    "tomography": ("results", "simulation"),
+    "tasks": ("analysis", "ingest", "tomography", "the middleware"),
     "simulation": ("coadds", "GalSim"),
-    "validation": ("analysis", "ingest", "simulation"),
+    "validation": ("analysis", "ingest", "tomography"),
     "cli": ("tasks", "validation", "science_platform"),
 }
 # These modules lie beside the folders. Any folder may use the first two.

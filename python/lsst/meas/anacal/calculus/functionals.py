@@ -160,10 +160,13 @@ def curvature(f: Observable, q: Modes, matrices: Matrices) -> jax.Array:
     return _jet(f, q, matrices).traces
 
 
-def product_curvature(factors: Sequence[Observable], q: Modes, matrices: Matrices) -> jax.Array:
+def product_curvature(
+    factors: Sequence[Observable], q: Modes, matrices: Matrices, samples: Observable | None = None
+) -> jax.Array:
     """Give the `curvature` of a product, of which all but the last factor are scalars.
 
     By the product rule each factor needs a Hessian over its own few modes only, which is much faster.
+    With ``samples``, the product, a vector, is multiplied by each of their weights along a new first axis.
     """
     a = _jet(factors[0], q, matrices)
     for factor in factors[1:]:
@@ -174,7 +177,14 @@ def product_curvature(factors: Sequence[Observable], q: Modes, matrices: Matrice
             traces += jnp.sum(b.gradient[..., None, :] * jnp.sum(both * a.gradient[:, None], axis=1), axis=-1)
         gradient = jnp.concatenate([b.value[..., None] * a.gradient, a.value * b.gradient], axis=-1)
         a = _Jet(a.names + b.names, a.value * b.value, gradient, traces)
-    return a.traces
+    if samples is None:
+        return a.traces
+    b = _jet(samples, q, matrices)
+    traces = b.value[:, None, None] * a.traces + a.value[:, None] * b.traces[:, None]
+    if a.names and b.names:
+        both = matrices(q, b.names, a.names) + matrices(q, a.names, b.names).swapaxes(1, 2)
+        traces += jnp.tensordot(b.gradient, jnp.tensordot(a.gradient, both, (1, 2)), (1, 2))
+    return traces
 
 
 def derivatives(f: Observable, q: Modes, names: Sequence[str]) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -10,10 +10,12 @@ import click
 from ..errors import AnacalError
 from .demo import demo
 from .ingest import ingest
+from .lists import ingest_positions, ingest_stars
 from .optimize import optimize, train
 from .path import path
 from .run import run
 from .show import show
+from .tomography import tomography
 from .validate import figures, validate
 
 
@@ -29,7 +31,20 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[demo, run, ingest, show, path, validate, optimize, train, figures],
+    commands=[
+        demo,
+        run,
+        ingest,
+        ingest_stars,
+        ingest_positions,
+        tomography,
+        show,
+        path,
+        validate,
+        optimize,
+        train,
+        figures,
+    ],
     context_settings={"show_default": True},
 )
 def main() -> None:

@@ -83,8 +83,8 @@ def _limits(context: click.Context, parameter: click.Parameter, texts: Sequence[
 @click.option(
     "--blend-density",
     type=float,
-    help="Also measure the effective n(z) of 'exact', on blends of so many of the table's galaxies per square "
-    "arcmin. The table must be complete to well below the detection limit.",
+    help="Also measure the effective n(z) of 'exact', on blends of so many of the table's galaxies per "
+    "square arcmin. The table must be complete to well below the detection limit.",
 )
 @click.option("--blend-scenes", default=60, type=click.IntRange(2), help="Scenes of 11 square arcmin for it.")
 @click.option("--steps", default=4000, type=click.IntRange(1), help="Steps of gradient descent.")
@@ -168,8 +168,8 @@ def _noise_tables(repository: str, collection: str) -> Iterator[Any]:
             refs = butler.query_datasets("anacal_noise", collection, limit=None)
         except (EmptyQueryResultError, MissingCollectionError, MissingDatasetTypeError) as error:
             raise click.ClickException(
-                f"There is no anacal_noise in the collection {collection!r} of {repository}. Run the pipeline "
-                "once without bins, or choose another --collection."
+                f"There is no anacal_noise in the collection {collection!r} of {repository}. Run the "
+                "pipeline once without bins, or choose another --collection."
             ) from error
         refs.sort(key=lambda ref: ref.dataId)
         yield from map(butler.get, refs[:: -(-len(refs) // MAX_PATCHES)])

@@ -192,39 +192,46 @@ class Formula:
         """Compute the noise-corrected F."""
         return self._terms(q, parameters)[:, 0]
 
-    def corrected(self, q: Modes, parameters: Mapping[str, Any]) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def corrected(
+        self, q: Modes, parameters: Mapping[str, Any], samples: Observable | None = None
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Compute the noise-corrected F, its 2 x 2 response, and what the correction took off r11 and r22.
 
         The paper's R(F) - S(R(F)) equals R(F - S(F)) - tr(H C), which needs the Hessian over the modes
-        alone and not over their responses too. The exact estimator is that with S(F) left out.
+        alone and not over their responses too. The exact estimator is that with S(F) left out. If ``samples``
+        gives a vector of weights, each result has a first axis for them, and they share the derivatives of F.
         """
-        f = functools.partial(self.weighted_ellipticity, parameters=parameters)
-        terms_of = functools.partial(self._terms, parameters=parameters)
+        f = functools.partial(self._sampled, parameters=parameters, samples=samples)
+        terms_of = functools.partial(self._terms, parameters=parameters, samples=samples)
         names = arguments(f, q)
         measured = moving = value_and_response(f, q, names)[1]
         if self.correction == "second_order":
             terms, slopes = value_and_response(terms_of, q, names)
-            moving = slopes[:, 0]
+            moving = slopes[..., 0, :]
         else:
             terms = terms_of(q)
-        corrected = moving - terms[:, 1:]
+        corrected = moving - terms[..., 1:]
         removed = measured - corrected
-        return terms[:, 0], corrected, removed[0, 0] + removed[1, 1]
+        return terms[..., 0], corrected, removed[..., 0, 0] + removed[..., 1, 1]
 
-    def _terms(self, q: Modes, parameters: Mapping[str, Any]) -> jax.Array:
+    def _sampled(self, q: Modes, parameters: Mapping[str, Any], samples: Observable | None) -> jax.Array:
+        we = self.weighted_ellipticity(q, parameters)
+        return we if samples is None else samples(q)[:, None] * we
+
+    def _terms(self, q: Modes, parameters: Mapping[str, Any], samples: Observable | None = None) -> jax.Array:
         """Give, from one Hessian, columns of the corrected F and of tr(H C) for g1 and g2."""
-        f: Observable = functools.partial(self.weighted_ellipticity, parameters=parameters)
+        value = self._sampled(q, parameters, samples)[..., None]
         if self.correction == "none":
-            return jnp.pad(f(q)[:, None], ((0, 0), (0, 2)))
+            return jnp.pad(value, [(0, 0)] * (value.ndim - 1) + [(0, 2)])
         bias = half_anisotropy if self.correction == "exact" else half_covariance
         factors = [
             functools.partial(_call, g, parameters=parameters)
             for g in (*self.factors, self.ellipticity_function)
         ]
         traces = product_curvature(
-            factors, q, lambda *block: jnp.concatenate([bias(*block), response_covariance(*block)])
+            factors, q, lambda *block: jnp.concatenate([bias(*block), response_covariance(*block)]), samples
         )
-        return jnp.concatenate([f(q)[:, None] - traces[:, :1], traces[:, 1:]], axis=1)
+        return jnp.concatenate([value - traces[..., :1], traces[..., 1:]], axis=-1)
 
 
 def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:

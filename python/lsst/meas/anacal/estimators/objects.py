@@ -17,7 +17,7 @@ from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
 from .estimator import Estimator, Formula
 from .jets import Expanded, peak_jet
-from .running import estimator_program, run
+from .running import Method, estimator_program, run
 from .support import check_support
 
 # The Hessians of this many peaks are held at once.
@@ -115,6 +115,14 @@ class Application:
         by_psf = [run(Formula.corrected, estimator, catalog, used)[1] for catalog in self._by_psf]
         terms = np.concatenate([we[..., None], response, *by_psf], axis=-1)
         return self._placed(weight, used, terms, removed.sum())
+
+    def samples_on_pixels(self, method: Method, weights: np.ndarray) -> list[ObjectTerms]:
+        """Give the terms of samples that have these rows of weights, from one run of ``method``."""
+        used = self.counting(np.abs(weights).sum(axis=0))
+        we, response, removed = run(method, self.estimator, self.objects, used)
+        by_psf = [run(method, self.estimator, catalog, used)[1] for catalog in self._by_psf]
+        terms = np.concatenate([we[..., None], response, *by_psf], axis=-1)
+        return [self._placed(own, used, terms[:, i], removed[:, i].sum()) for i, own in enumerate(weights)]
 
     def from_peaks(self, parts: Sequence[Expanded], weight: np.ndarray) -> ObjectTerms:
         """Give the terms of a function that has been expanded on each of `batches`."""

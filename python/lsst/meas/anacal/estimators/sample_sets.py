@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..calculus.peaks import Jet
+from ..calculus.program import Parameters
 from ..calculus.view import Modes, Observable
 from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
-from .estimator import Estimator
+from .estimator import Estimator, Formula
 from .jets import Expanded, function_jet, peak_jet
 from .names import WHOLE_SAMPLE
 from .objects import Application, ObjectTerms, is_measured
@@ -55,14 +56,13 @@ class _Vector:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Component:
-    """The weight of one sample of a set."""
+class _Corrected:
+    """`Formula.corrected` for the whole catalog, and then for each sample of a set."""
 
     vector: _Vector
-    index: int
 
-    def __call__(self, q: Modes) -> jax.Array:
-        return self.vector(q)[self.index]
+    def __call__(self, formula: Formula, q: Modes, parameters: Parameters) -> Any:
+        return formula.corrected(q, parameters, lambda q: jnp.concatenate([jnp.ones(1), self.vector(q)]))
 
 
 class _Weighed(NamedTuple):
@@ -80,7 +80,7 @@ def apply_samples(
     """Give what `apply_estimator` gives, for the sample "all" and for each sample of each set.
 
     Each has its selection response and noise correction. An estimator that works at peaks is evaluated only
-    once, and the product rule does the rest.
+    once, and one on pixels once for each set. The product rule does the rest.
     """
     names = [WHOLE_SAMPLE, *(name for own in sets for name in own.names)]
     if len(set(names)) < len(names):
@@ -88,11 +88,7 @@ def apply_samples(
     application = Application(estimator, catalog, psf=psf)
     weighed = [_weigh(own, application) for own in sets]
     if application.peaks is None:
-        terms = [application.whole()]
-        for own in weighed:
-            for index, weight in enumerate(own.weights):
-                sample = application.estimator.times(_Component(own.vector, index))
-                terms.append(application.on_pixels(sample, weight))
+        terms = _on_pixels(application, weighed)
     else:
         weights = [application.weight, *(weight for own in weighed for weight in own.weights)]
         batches = [_expand(application, weighed, batch) for batch in application.batches()]
@@ -111,6 +107,20 @@ def _weigh(samples: SampleSet, application: Application) -> _Weighed:
     weights = np.zeros((vector.count, len(objects)))
     weights[:, defined] = run_function(_value, vector, objects, np.flatnonzero(defined)).T
     return _Weighed(samples.names, vector, defined, weights * application.weight)
+
+
+def _on_pixels(application: Application, sets: Sequence[_Weighed]) -> list[ObjectTerms]:
+    """Run once for each set. One that is defined everywhere gives the whole catalog's terms as well."""
+    whole, terms = None, []
+    for own in sets:
+        where_defined = application.weight * own.defined
+        first, *others = application.samples_on_pixels(
+            _Corrected(own.vector), np.vstack([where_defined, own.weights])
+        )
+        terms += others
+        if np.array_equal(where_defined, application.weight):
+            whole = first
+    return [whole or application.whole(), *terms]
 
 
 def _expand(application: Application, sets: Sequence[_Weighed], batch: np.ndarray) -> list[Expanded]:

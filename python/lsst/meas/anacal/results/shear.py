@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from astropy.table import Table
@@ -14,8 +14,9 @@ from astropy.table import Table
 from ..calculus.psf_modes import require_derivatives
 from ..errors import AnacalWarning, InputError, NoSourcesError
 from ..estimators.estimator import Estimator
-from ..estimators.objects import ObjectTerms, apply_estimator, resolve
+from ..estimators.objects import ObjectTerms, resolve
 from ..estimators.registry import get_estimator
+from ..estimators.sample_sets import WHOLE_SAMPLE, SampleSet, apply_samples
 from ..estimators.tuned import peak_weight
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
@@ -120,6 +121,30 @@ def estimate_shear(
     NoSourcesError
         If no unflagged object has any weight, or with ``large_shear`` too few for any shear to fit them.
     """
+    return _estimate(catalog, (), estimator, jackknife_size, large_shear, colour_correction)[WHOLE_SAMPLE]
+
+
+def estimate_samples(
+    catalog: ModeCatalog,
+    samples: SampleSet,
+    estimator: str | Estimator = "exact",
+    *,
+    jackknife_size: int | None = None,
+    large_shear: bool = False,
+    colour_correction: ColourCorrection | None = None,
+) -> dict[str, ShearResult]:
+    """Give what `estimate_shear` gives for the sample "all", and for each of ``samples``, such as bins."""
+    return _estimate(catalog, [samples], estimator, jackknife_size, large_shear, colour_correction)
+
+
+def _estimate(
+    catalog: ModeCatalog,
+    samples: Sequence[SampleSet],
+    estimator: str | Estimator,
+    jackknife_size: int | None,
+    large_shear: bool,
+    colour_correction: ColourCorrection | None,
+) -> dict[str, ShearResult]:
     if not isinstance(catalog, ModeCatalog):
         raise InputError(f"catalog must be a ModeCatalog, as measure returns, not {type(catalog).__name__}.")
     if jackknife_size is None:
@@ -130,10 +155,27 @@ def estimate_shear(
     estimator = get_estimator(estimator)
     blinding = Blinding.from_environment()
     finish = Finisher(catalog, None, colour_correction, blinding)
-    terms = finish(apply_estimator(estimator, catalog, psf=colour_correction is not None))
+    raw = apply_samples(estimator, catalog, samples, psf=colour_correction is not None)
     constants = blinding.constants | {"colour_corrected": (colour_correction is not None, "", COLOUR_DOC)}
+    regions = square_regions(catalog.modes["x"], catalog.modes["y"], jackknife_size)
+    if large_shear and (caution := direction_caution(estimator, catalog)):
+        warnings.warn(caution, AnacalWarning, stacklevel=3)
+    results = {}
+    for name, terms in raw.items():
+        by_psf = functools.partial(_psf_terms, estimator, catalog, samples, name)
+        results[name] = _result(catalog, finish(terms), regions, large_shear, constants, by_psf)
+    return results
+
+
+def _result(
+    catalog: ModeCatalog,
+    terms: ObjectTerms,
+    regions: np.ndarray,
+    large_shear: bool,
+    constants: Constants,
+    by_psf: Callable[[], np.ndarray | None],
+) -> ShearResult:
     modes = catalog.modes
-    regions = square_regions(modes["x"], modes["y"], jackknife_size)
     sums = Sums.from_regions(
         sum_by(regions, terms.values)[1], catalog.area, terms.correction, large_shear=large_shear
     )
@@ -147,8 +189,8 @@ def estimate_shear(
             f"No source responds to shear: of {len(catalog)} candidates, {np.count_nonzero(terms.weight)} "
             f"have weight, and {np.count_nonzero(terms.weight * modes['flags'])} of those are flagged."
         )
-    for caution in filter(None, [sums.caution, direction_caution(estimator, catalog) if large_shear else ""]):
-        warnings.warn(caution, AnacalWarning, stacklevel=2)
+    if sums.caution:
+        warnings.warn(sums.caution, AnacalWarning, stacklevel=4)
     columns = [modes[name].copy() for name in ("x", "y", "flags")]
     columns.append(column("weight", terms.weight, "", "Detection and selection weight"))
     columns += [
@@ -165,8 +207,8 @@ def estimate_shear(
         sums.terms[2:].reshape(2, 2),
         make_table(columns, **constants),
         functools.partial(_galaxies, catalog, terms, constants),
-        functools.partial(_with_psf, sums, estimator, catalog),
-        bool(blinding),
+        lambda: sums.with_psf(by_psf()),
+        bool(constants["blinded"][0]),
     )
 
 
@@ -186,6 +228,8 @@ def _galaxies(catalog: ModeCatalog, terms: ObjectTerms, constants: Constants) ->
     return table.finish(**constants)
 
 
-def _with_psf(sums: Sums, estimator: Estimator, catalog: ModeCatalog) -> Sums:
+def _psf_terms(
+    estimator: Estimator, catalog: ModeCatalog, samples: Sequence[SampleSet], name: str
+) -> np.ndarray | None:
     require_derivatives(catalog)
-    return sums.with_psf(apply_estimator(estimator, catalog, psf=True).psf)
+    return apply_samples(estimator, catalog, samples, psf=True)[name].psf

@@ -47,7 +47,10 @@ def _squared_k(matrices: np.ndarray, kx: np.ndarray, ky: np.ndarray) -> np.ndarr
     return np.maximum(form @ basis.reshape(4, -1), 0).reshape(-1, *basis.shape[1:])
 
 
-def _stamps(galaxies: Galaxies, rows: np.ndarray, offsets: np.ndarray, size: int, scale: float) -> np.ndarray:
+def unit_stamps(
+    galaxies: Galaxies, rows: np.ndarray, offsets: np.ndarray, size: int, scale: float
+) -> np.ndarray:
+    """Draw some galaxies at unit flux, blurred by `BLUR`, at offsets from pixel ``size // 2``."""
     kx, ky = wave_grid((size, size))
     fraction = galaxies.bulge_fraction[rows, None, None].astype(np.float32)
     t = 1 + _squared_k(galaxies.disk[rows] * (_DISK_SCALE / scale), kx, ky)
@@ -64,7 +67,8 @@ def _stamps(galaxies: Galaxies, rows: np.ndarray, offsets: np.ndarray, size: int
     return scipy.fft.irfft2(profile * along_x * along_y, (size, size))
 
 
-def _stamp_sizes(galaxies: Galaxies, brightness: np.ndarray, scale: float) -> np.ndarray:
+def stamp_sizes(galaxies: Galaxies, brightness: np.ndarray, scale: float) -> np.ndarray:
+    """Choose the side of the stamp that holds each galaxy, at its greatest flux."""
     radii = []
     for matrices, share in (
         (galaxies.disk, 1 - galaxies.bulge_fraction),
@@ -97,13 +101,13 @@ def render_spectrum(
     """
     pixels = galaxies.position / scale
     centres = np.round(pixels).astype(int)
-    sizes = _stamp_sizes(galaxies, np.abs(fluxes).max(axis=0), scale)
+    sizes = stamp_sizes(galaxies, np.abs(fluxes).max(axis=0), scale)
     pad = int(sizes.max(initial=0))
     canvas = np.zeros((len(fluxes), shape[0] + pad, shape[1] + pad), np.float32)
     for size in np.unique(sizes).tolist():
         group = np.flatnonzero(sizes == size)
         for rows in np.array_split(group, 1 + len(group) * size**2 // 200_000):
-            stamps = _stamps(galaxies, rows, pixels[rows] - centres[rows], size, scale)
+            stamps = unit_stamps(galaxies, rows, pixels[rows] - centres[rows], size, scale)
             stamps = stamps[:, None] * fluxes[:, rows].T[..., None, None].astype(np.float32)
             for (x, y), stamp in zip(
                 ((centres[rows] - size // 2) % shape[::-1]).tolist(), stamps, strict=True

@@ -23,6 +23,7 @@ from ..results.summary import WHOLE_SAMPLE, Sums
 from ..results.tables import COLOUR_DOC, listed, shear_table
 from ..sky.geometry import count_tiles
 from ..sky.placement import OVERLAPS_DOC
+from .bins_config import BinsConfig, BinsRun
 from .estimator_config import EstimatorFields
 from .extinction_config import ExtinctionConfig
 from .measure_config import TRACT, AnacalMeasureConfig
@@ -60,6 +61,7 @@ class AnacalShearConnections(PatchInputs, dimensions=TRACT):
     objects = tract_output("anacal_object", "Each object's terms.")
     galaxies = tract_output(GALAXIES, "Each galaxy's terms. By default its name follows that of objects.")
     shear = tract_output("anacal_shear", "The mean shear, and its sums.")
+    nz = tract_output("anacal_nz", "The redshift distribution of each bin, if there are bins.")
     txpipe = tract_output("anacal_txpipe", "The export for TXPipe.")
 
     def __init__(self, *, config: AnacalShearConfig) -> None:
@@ -68,6 +70,8 @@ class AnacalShearConnections(PatchInputs, dimensions=TRACT):
             del self.reference
         if config.psf_colour.source != "stars":
             del self.psf_colour
+        if config.bins.learned is None:
+            del self.nz
         if config.txpipe_estimator is None:
             del self.txpipe
 
@@ -81,6 +85,7 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
         "0.5, 0.3)'.",
         default={},
     )
+    bins = ConfigField[BinsConfig]("Redshift bins, which become the samples bin1, bin2 and so on.")
     jackknife_size = RangeField("Side of the jackknife regions, in pixels.", dtype=int, default=150, min=16)
     large_shear = Field[bool](
         "Divide by the response across the mean shear, which is right at every order in a uniform shear?",
@@ -139,7 +144,8 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
         from ..estimators.sample_sets import SampleSet
         from ..estimators.samples import sample_weight
 
-        return [SampleSet((name,), sample_weight(text, bands)) for name, text in self.samples.items()]
+        sets = [SampleSet((name,), sample_weight(text, bands)) for name, text in self.samples.items()]
+        return [*sets, bins.samples] if (bins := self.bins.build()) else sets
 
     def validate(self) -> None:
         """Refuse a config that could not run."""
@@ -173,6 +179,7 @@ class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections
         for estimator in self.selections(catalog.bands).values():
             object_weights(estimator, catalog)
         self.extinction.check(catalog.bands)
+        self.bins.check(catalog, self.samples)
         if self.txpipe_estimator is not None and not measure_config.added_noise:
             raise EstimatorError("The export for TXPipe needs the measurement's added_noise=True.")
         return True
@@ -219,7 +226,7 @@ class AnacalShearTask(PipelineTask):
         Returns
         -------
         result : `lsst.pipe.base.Struct`
-            The tables ``objects``, ``galaxies`` and ``shear``, and ``txpipe`` if configured.
+            The tables ``objects``, ``galaxies`` and ``shear``, and ``nz`` and ``txpipe`` if configured.
         """
         from ..results.export import TxpipeTable
         from ..results.shear import direction_caution
@@ -232,11 +239,13 @@ class AnacalShearTask(PipelineTask):
         capacity = stream.count_rows()
         tables = TractTables(tract, capacity, config.jackknife_size, colour=correction, blinding=blinding)
         export = TxpipeTable(capacity, config.redshift())
+        bins = BinsRun(config.bins)
         deredden, cautions = config.extinction.corrector(), set()
         with warnings.catch_warnings(record=True) as caught, threadpoolctl.threadpool_limits(1):
             warnings.simplefilter("always", AnacalWarning)
             for patch, observed in stream:
                 catalog = deredden(observed)
+                bins.add(catalog)
                 samples = {name: config.sample_sets(name, catalog.bands) for name in estimators}
                 tables.add(patch, catalog, estimators, samples)
                 if config.txpipe_estimator is not None:
@@ -265,8 +274,9 @@ class AnacalShearTask(PipelineTask):
         sums = tables.sums(large_shear=config.large_shear)
         self._report(sums)
         results = tables.finish(**constants) | {
-            "shear": shear_table(sums, config.samples, **constants, **lists)
+            "shear": shear_table(sums, {**config.samples, **bins.definitions}, **constants, **lists)
         }
+        results |= bins.finish(self, list(estimators))
         if others is not None:
             results["galaxies"] = self._match(results["galaxies"], others)
         if config.txpipe_estimator is not None:

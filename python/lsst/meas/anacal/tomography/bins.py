@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,16 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..errors import InputError
+from ..errors import AnacalWarning, InputError
+from ..estimators.estimator import Estimator
 from ..estimators.sample_sets import WHOLE_SAMPLE, SampleSet
+from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
+from ..results.shear import ShearResult, estimate_samples
 from .coverage import Coverage
 from .depth import Depth
 from .distributions import Z_STEP, Distributions
+from .monitor import BinsMonitor
 from .network import Network
 
 # The version of the text that a config file holds.
@@ -77,6 +82,26 @@ class RedshiftBins:
         """What the table of shears says of each bin."""
         count = len(self.names)
         return {name: f"learned bins {self.id}, bin {i} of {count}" for i, name in enumerate(self.names, 1)}
+
+    def apply(
+        self, catalog: ModeCatalog, estimator: str | Estimator = "exact", **keywords: Any
+    ) -> dict[str, ShearResult]:
+        """Estimate the shear of the sample "all" and of each bin, with the arguments of `estimate_shear`.
+
+        Warns
+        -----
+        AnacalWarning
+            If the catalog's colours, depth or bands are not those that the bins' n(z) holds for.
+        """
+        if not isinstance(catalog, ModeCatalog):
+            raise InputError(
+                f"catalog must be a ModeCatalog, as measure returns, not {type(catalog).__name__}."
+            )
+        monitor = BinsMonitor(self)
+        monitor.add(catalog)
+        for caution in monitor.cautions:
+            warnings.warn(caution, AnacalWarning, stacklevel=2)
+        return estimate_samples(catalog, self.samples, estimator, **keywords)
 
     def nz_table(self, estimators: Collection[str] | None = None) -> Table:
         """Tabulate n(z) as the dataset ``anacal_nz`` holds it, for all estimators or for some."""
@@ -144,7 +169,7 @@ class RedshiftBins:
         edges = ", ".join(f"{edge:.3g}" for edge in self.edges)
         Path(path).write_text(
             "# Written by meas-anacal tomography. Use it with: pipetask run -C anacalShear:THIS_FILE\n"
-            f"# {len(self.names)} bins from the bands {', '.join(self.depth.bands)}, divided at z = {edges}.\n"
+            f"# {len(self.names)} bins from bands {', '.join(self.depth.bands)}, divided at z = {edges}.\n"
             f'{_FIELD} = r"""{self.to_text()}"""\n'
         )
 

@@ -32,7 +32,7 @@ class Depth:
     Attributes
     ----------
     bands, shape_bands : `tuple` [`str`, ...]
-        The bands that have fluxes, and those of them in which galaxies are detected and their shapes measured.
+        The bands that have fluxes, and those of them that give detections and shapes.
     noise : `numpy.ndarray`
         The noise of each band's flux in nJy, with a row for each of some typical cells; 0 if it is missing.
     seeing : `float`
@@ -122,13 +122,13 @@ class Depth:
             raise InputError("No noise table has a cell that was measured.")
         if not shape_bands <= set(bands):
             raise InputError(
-                f"Galaxies were detected in {sorted(shape_bands)}, and n(z) depends on that, so the bins need "
-                f"all of those bands and not only {list(bands)}."
+                f"Galaxies were detected in {sorted(shape_bands)}, and n(z) depends on that, so the bins "
+                f"need all of those bands and not only {list(bands)}."
             )
         noise = np.concatenate(noises)
         # In order of the missing bands and then of the depth, so that even steps sample both fairly.
         noise = noise[np.lexsort([np.log(np.where(noise > 0, noise, 1)).sum(axis=1), *(noise.T > 0)])]
-        sigma_h, aperture = np.quantile(scales, 0.5, axis=0, method="lower").tolist()
+        sigma_h, aperture = np.quantile(np.array(scales, float), 0.5, axis=0, method="lower").tolist()
         seeing = 1.5 * sigma_h
         for _ in range(3):
             probe = _probe(float(np.clip(seeing, 0.5, 3)), aperture)

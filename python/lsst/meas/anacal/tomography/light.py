@@ -14,7 +14,7 @@ from ..modes.catalog import ModeCatalog
 from ..modes.sampler import Sampler
 from ..simulation.observing import PIXEL_SCALE
 from ..simulation.population import Galaxies
-from ..simulation.render import BLUR, _stamp_sizes, _stamps
+from ..simulation.render import BLUR, stamp_sizes, unit_stamps
 
 # A kernel is taken to end at this many times its width.
 _REACH = 4.5
@@ -48,11 +48,11 @@ def _groups(galaxies: Galaxies) -> Iterator[_Group]:
     """Draw each galaxy at unit flux, exactly as the renderer does, on a stamp with an odd side."""
     pixels = galaxies.position / PIXEL_SCALE
     centres = np.round(pixels).astype(int)
-    sizes = _stamp_sizes(galaxies, np.abs(galaxies.flux).max(axis=1), PIXEL_SCALE)
+    sizes = stamp_sizes(galaxies, np.abs(galaxies.flux).max(axis=1), PIXEL_SCALE)
     for size in np.unique(sizes).tolist():
         alike = np.flatnonzero(sizes == size)
         for rows in np.array_split(alike, 1 + len(alike) * size**2 // 200_000):
-            stamps = _stamps(galaxies, rows, pixels[rows] - centres[rows], size, PIXEL_SCALE)
+            stamps = unit_stamps(galaxies, rows, pixels[rows] - centres[rows], size, PIXEL_SCALE)
             yield _Group(rows, centres[rows], np.pad(stamps, ((0, 0), (0, 1), (0, 1))))
 
 

@@ -101,5 +101,5 @@ def blended_sky(reference: Reference, density: float, side: int, rng: np.random.
 
 def _placed(reference: Reference, pixels: np.ndarray, rng: np.random.Generator) -> Galaxies:
     angle = rng.uniform(0, math.pi, len(reference))
-    turns = np.moveaxis([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]], -1, 0)
+    turns = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).transpose(2, 0, 1)
     return dataclasses.replace(reference.galaxies.distorted(turns, move=False), position=pixels * PIXEL_SCALE)

@@ -37,8 +37,8 @@ ESTIMATOR = "exact"
 LENS_REDSHIFT, LENS_SHEAR = 0.3, 0.02
 # One scene in so many is followed by images of all the reference galaxies, each alone.
 ISOLATED_EVERY = 32
-# The ways to weight a redshift: by the response of that galaxy when it is alone; by the whole response of each
-# peak that it dominates in a blended scene; and by the response of every peak to its light.
+# The ways to weight a redshift: by the response of that galaxy when it is alone; by the whole response of
+# each peak that it dominates in a blended scene; and by the response of every peak to its light.
 KINDS = ("plain", "matched", "effective")
 
 type _Sums = Iterator[tuple[str, np.ndarray]]

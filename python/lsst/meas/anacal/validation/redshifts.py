@@ -25,14 +25,14 @@ from ..estimators.registry import get_estimator
 from ..estimators.running import run, run_function
 from ..estimators.sample_sets import WHOLE_SAMPLE, apply_samples
 from ..modes.catalog import ModeCatalog
-from .statistics import Estimate
-from .truth import density_response
 from ..tomography.bins import RedshiftBins
 from ..tomography.depth import evenly
 from ..tomography.distributions import Distributions, sum_by_redshift
 from ..tomography.light import Light, SceneLight
 from ..tomography.reference import Reference
 from ..tomography.scenes import Camera, blended_sky
+from .statistics import Estimate
+from .truth import density_response
 
 SIDE = 1000
 MAX_DENSITY = 1000.0
@@ -111,8 +111,8 @@ def check_blending(estimator: str, density: float, scenes: int) -> None:
         raise InputError(f"The effective n(z) needs an estimator that works at peaks, unlike {estimator!r}.")
     if not (5 <= density <= MAX_DENSITY and scenes >= 2):
         raise InputError(
-            f"Blends need 5 to {MAX_DENSITY:g} galaxies per square arcmin and 2 or more scenes, not {density} "
-            f"and {scenes}."
+            f"Blends need 5 to {MAX_DENSITY:g} galaxies per square arcmin and 2 or more scenes, not "
+            f"{density} and {scenes}."
         )
 
 
