@@ -10,14 +10,16 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
-from helpers import ROOT, measure_task
+from helpers import PIPELINES, ROOT, handles, measure_task
 from interface import read_table
+from lsst.pipe.base import Pipeline
 
 from lsst.meas.anacal import InputError, ModeCatalog, estimate_shear, get_estimator, measure, sample_weight
 from lsst.meas.anacal.coadds.mosaic import tangent_wcs
 from lsst.meas.anacal.modes import hermite
 from lsst.meas.anacal.sky.dust_maps import read_dust_map
 from lsst.meas.anacal.sky.extinction import RUBIN_COEFFICIENTS, deredden
+from lsst.meas.anacal.tasks import AnacalShearTask
 from lsst.meas.anacal.tasks.extinction_config import ExtinctionConfig
 
 NSIDE = 32
@@ -169,7 +171,7 @@ def test_unusable_files_are_refused(tmp_path):
     for name, options, message in [
         ("absent.fits", {}, "not a file"),
         ("cut.fits", {}, "truncated"),
-        ("folder", {}, "Cannot read"),
+        ("folder", {}, "a folder"),
         ("t.csv", {}, "no column for the E"),
         ("t.csv", {"column": "av", "frame": "galactic"}, "takes a frame"),
         ("bare.fits", {}, "celestial WCS"),
@@ -294,9 +296,34 @@ def test_the_config(tmp_path, on_sky):
     for fields, message in [
         ({"maps": [path], "ebv": 0.1}, "not both"),
         ({"maps": [path]}, "COORDSYS"),
+        ({"maps": "map.fits"}, r"write it as \['map.fits'\]"),
         ({"frame": "galactic"}, "no effect"),
         ({"coefficients": {"i": 2.0}}, "no effect"),
         ({"ebv": 0.1, "coefficients": {"i": 2.0}}, "no extinction coefficient"),
     ]:
         with pytest.raises(InputError, match=message):
             config(**fields)
+
+
+def test_the_pipeline_corrects_the_galaxies_and_their_samples(tmp_path, on_sky):
+    def galaxies(edge, maps=None):
+        # These are the strings that pipetask's option -c passes on.
+        pipeline = Pipeline.from_uri(f"{PIPELINES}/anacal.yaml")
+        pipeline.addConfigOverride("anacalShear", "estimators", "['exact']")
+        pipeline.addConfigOverride("anacalShear", "samples", f"{{'a': 'below(i, {edge}, 0.4)'}}")
+        if maps:
+            pipeline.addConfigOverride("anacalShear", "extinction.maps", maps)
+        task = AnacalShearTask(config=pipeline.to_graph().tasks["anacalShear"].config)
+        return task.run(*handles(on_sky[:1]), tract=0).galaxies
+
+    (tmp_path / "dust.csv").write_text("RA,Dec,E(B-V)\n0.0,-60.0,0.2\n")
+    corrected, observed = galaxies(24.0, f"['{tmp_path}/dust.csv']"), galaxies(24.0 + 0.2 * 2.0537)
+    assert corrected["dereddened"].all() and not observed["dereddened"].any()
+    for name in ("r_flux", "r_flux_err"):
+        np.testing.assert_allclose(
+            corrected[name], observed[name] * 10 ** (0.08 * 2.7014), rtol=1e-4, atol=0.01
+        )
+    np.testing.assert_allclose(corrected["exact_a_r11"], observed["exact_a_r11"], atol=1e-3)
+    np.testing.assert_allclose(corrected["exact_we1"], observed["exact_we1"], atol=1e-6)
+    with pytest.raises(Exception, match="absent.fits is not a file"):
+        galaxies(24.0, f"['{tmp_path}/absent.fits']")

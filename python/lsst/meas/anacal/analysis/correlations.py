@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..modes.columns import column, make_table
+from ..results.blinding import constants_of
 from .profiles import Stack, profile_columns
 from .sources import Sources, bin_columns, check_range, selection
+from .threads import treecorr_threads
 
 
 def tangential_profile(
@@ -54,12 +56,15 @@ def tangential_profile(
     ra, dec = np.atleast_1d(ra), np.atleast_1d(dec)
     if ra.shape != dec.shape or not ra.size or not (np.isfinite(ra) & (np.abs(dec) <= 90)).all():
         raise InputError("The centres need as many finite RAs as Decs, in degrees, and at least one.")
-    binning = _binning(min_sep, max_sep, bins)
+    binning, blinding = _binning(min_sep, max_sep, bins), constants_of(objects)
     sources = Sources.from_objects(objects, estimator, sample).near(ra, dec, max_sep).merged()
-    centres = treecorr.Catalog(ra=ra, dec=dec, ra_units="deg", dec_units="deg")
+    with treecorr_threads(threads):
+        centres = treecorr.Catalog(ra=ra, dec=dec, ra_units="deg", dec_units="deg")
+        columns = profile_columns(Stack(sources, centres, binning, threads), large_shear=large_shear)
     return make_table(
-        profile_columns(Stack(sources, centres, binning, threads), large_shear=large_shear),
+        columns,
         **selection(estimator, sample),
+        **blinding,
         large_shear=(large_shear, "", "Whether each bin was divided by its response across the radius"),
     )
 
@@ -85,11 +90,13 @@ def shear_correlation(
         ``theta``, ``n_pairs``, ``xi_plus``, ``xi_minus`` and their shape noise ``xi_err``. Each bin is
         divided by its own mean product of responses.
     """
-    binning = _binning(min_sep, max_sep, bins)
+    binning, blinding = _binning(min_sep, max_sep, bins), constants_of(objects)
     catalogs = []
     for name in dict.fromkeys([sample, other_sample or sample]):
         sources = Sources.from_objects(objects, estimator, name).merged()
-        catalogs.append(sources.catalog(g1=sources.terms[:, 0], g2=sources.terms[:, 1], k=sources.response))
+        we1, we2 = sources.terms[:, :2].T
+        with treecorr_threads(threads):
+            catalogs.append(sources.catalog(g1=we1, g2=we2, k=sources.response))
     shear, response = treecorr.GGCorrelation(binning), treecorr.KKCorrelation(binning)
     for correlation in (shear, response):
         correlation.process(*catalogs, num_threads=threads)
@@ -103,6 +110,7 @@ def shear_correlation(
             ),
         ],
         **selection(estimator, sample),
+        **blinding,
         other_sample=(other_sample or sample, "", "The sample that it is correlated with"),
     )
 

@@ -186,7 +186,8 @@ type _Map = _HealPix | _HealSparse | _Image | _Points
 
 def _open(path: Path, column: str | None, frame: str | None, max_distance: float) -> _Map:
     try:
-        if path.is_dir():
+        # HealSparse's Parquet form is a folder. It would search any other folder to the bottom.
+        if (path / "_coverage.parquet").is_file():
             return _open_healsparse(path, column, frame or "equatorial")
         if _is_fits(path) and (found := _open_fits(path, column, frame)) is not None:
             return found

@@ -28,6 +28,7 @@ RUBIN_COEFFICIENTS = types.MappingProxyType(
 # value outside these is a placeholder such as -99, or is not E(B-V).
 MIN_EBV, MAX_EBV = -0.1, 3.0
 MAX_COEFFICIENT = 10.0
+DEREDDENED_DOC = "Whether fluxes were corrected for Galactic extinction"
 _POSITIONS_SHOWN = 5
 
 

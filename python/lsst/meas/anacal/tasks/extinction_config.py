@@ -11,9 +11,7 @@ from lsst.pex.config import ChoiceField, Config, DictField, Field, ListField, Ra
 from ..errors import InputError
 from ..modes.catalog import ModeCatalog
 from ..sky.dust_maps import FRAMES, MAX_DISTANCE, read_dust_map
-from ..sky.extinction import RUBIN_COEFFICIENTS, check_coefficients, check_ebv, deredden
-
-DEREDDENED_DOC = "Whether fluxes were corrected for Galactic extinction"
+from ..sky.extinction import DEREDDENED_DOC, RUBIN_COEFFICIENTS, check_coefficients, check_ebv, deredden
 
 
 class ExtinctionConfig(Config):
@@ -56,6 +54,9 @@ class ExtinctionConfig(Config):
     def validate(self) -> None:
         """Refuse settings that clash, or that would have no effect."""
         super().validate()
+        if len(self.maps) > 1 and all(len(name) == 1 for name in self.maps):
+            # A list field takes a bare string for a list of its letters.
+            raise InputError(f"extinction.maps is a list: write it as {[''.join(self.maps)]}.")
         if self.ebv is not None:
             check_ebv(self.ebv)
             if self.maps:

@@ -1,0 +1,349 @@
+"""The data vector of cosmic shear: xi+ and xi- for every pair of samples, their covariance, and B modes."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import Column, Table
+
+from ..errors import AnacalWarning, InputError
+from ..modes.columns import column, make_table
+from ..results.blinding import Constants, constants_of
+from ..results.summary import WHOLE_SAMPLE
+from ..results.tables import COLOUR_DOC
+from ..sky.extinction import DEREDDENED_DOC
+from ..sky.placement import OVERLAPS_DOC
+from .b_modes import MAX_MODES, cosebi_filters, cosebis, null_test
+from .pair_sums import (
+    BYTES_PER_TREE_ROW,
+    CACHED_TREE_ROWS,
+    Binning,
+    PairSums,
+    Resampled,
+    jackknife_covariance,
+    sample_pairs,
+    sum_pairs,
+)
+from .sources import check_range
+from .survey_galaxies import SurveyGalaxies, bytes_per_galaxy
+
+STATISTICS = ("xi_plus", "xi_minus")
+MAX_REGIONS = 2000
+MAX_BINS = 100
+# Ten degrees, in arcmin. The COSEBIs assume a flat sky.
+MAX_SEPARATION = 600.0
+_MUST_AGREE = {"dereddened": DEREDDENED_DOC, "colour_corrected": COLOUR_DOC}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class VectorSettings:
+    """How a data vector is measured.
+
+    Attributes
+    ----------
+    min_sep, max_sep, bins
+        Logarithmic bins of separation, in arcmin. The B modes are taken over the same range.
+    regions : `int`
+        The number of jackknife regions.
+    modes : `int`
+        The number of E and of B modes for each pair of samples.
+    slop : `float`
+        The largest error that TreeCorr may make in a pair's ln(separation), or in its direction in radians.
+    max_memory : `float`
+        A survey that would need more than this many GB is refused.
+    """
+
+    min_sep: float = 1.0
+    max_sep: float = 100.0
+    bins: int = 8
+    regions: int = 250
+    modes: int = 5
+    slop: float = 0.02
+    max_memory: float = 8.0
+
+    def __post_init__(self) -> None:
+        check_range(self.min_sep, self.max_sep, self.bins)
+        for name, low, high in (
+            ("bins", 1, MAX_BINS),
+            ("regions", 4, MAX_REGIONS),
+            ("modes", 1, MAX_MODES),
+        ):
+            if not (isinstance(value := getattr(self, name), int | np.integer) and low <= value <= high):
+                raise InputError(f"{name} must be a whole number from {low} to {high}; got {value!r}.")
+        if not 2 * self.min_sep <= self.max_sep <= MAX_SEPARATION:
+            raise InputError(
+                f"max_sep must be at least twice min_sep, and at most {MAX_SEPARATION:g} arcmin; got "
+                f"{self.min_sep} to {self.max_sep}."
+            )
+        if not (0 <= self.slop <= 0.1 and self.max_memory > 0):
+            raise InputError(
+                f"slop must be 0 to 0.1, and max_memory positive; got {self.slop} and {self.max_memory}."
+            )
+
+    @property
+    def binning(self) -> Binning:
+        """The bins of separation."""
+        return Binning(self.min_sep, self.max_sep, self.bins)
+
+    def memory(self, galaxies: int, samples: int) -> float:
+        """Estimate the GB that a survey needs, beyond the program itself and the reading of one tract."""
+        pairs = len(sample_pairs(samples))
+        two_regions = 2 * samples * galaxies / self.regions
+        tree_rows = min(samples * galaxies, max(CACHED_TREE_ROWS, two_regions))
+        # The jackknife holds four sums in each fine bin, and as many again while it divides them.
+        floats = 8 * self.regions * pairs * self.bins * self.binning.parts + 3 * (2 * pairs * self.bins) ** 2
+        return (galaxies * bytes_per_galaxy(samples) + tree_rows * BYTES_PER_TREE_ROW + 8 * floats) / 1e9
+
+    def check(self, galaxies: int, samples: Sequence[str]) -> None:
+        """Refuse, before any galaxy is read, what could not be finished."""
+        if not samples or len(set(samples)) != len(samples):
+            raise InputError(f"The samples must be one or more different names; got {list(samples)}.")
+        if self.regions <= (tested := self.modes * len(sample_pairs(len(samples)))) + 2:
+            raise InputError(
+                f"Testing {tested} B modes, {self.modes} for each pair of samples, needs more than "
+                f"{tested + 2} jackknife regions, not {self.regions}. Raise regions, or lower modes."
+            )
+        if (needed := self.memory(galaxies, len(samples))) > self.max_memory:
+            raise InputError(
+                f"{galaxies} galaxies in {len(samples)} samples need {needed:.3g} GB, and max_memory is "
+                f"{self.max_memory:g}. Raise it, choose fewer tracts, or use TXPipe, which spreads a survey "
+                "over many machines: see pipelines/txpipe.yaml."
+            )
+
+
+class DataVector(NamedTuple):
+    """The tables that are stored as ``anacal_data_vector`` and ``anacal_b_modes``."""
+
+    xi: Table
+    b_modes: Table
+
+
+def data_vector(
+    galaxies: Table | Sequence[Table],
+    *,
+    estimator: str = "exact",
+    samples: Sequence[str] | None = None,
+    threads: int = 1,
+    **settings: Any,
+) -> DataVector:
+    """Measure xi+ and xi- for every pair of samples, with a jackknife covariance and a test for B modes.
+
+    Parameters
+    ----------
+    galaxies : `astropy.table.Table`, or a sequence of them
+        The ``anacal_galaxy`` table of each tract.
+    estimator : `str`
+        The estimator whose columns are used.
+    samples : `~collections.abc.Sequence` [`str`], optional
+        By default the redshift bins; with none, the other samples; with none of those, the whole catalog.
+    threads : `int`
+        Cores for TreeCorr.
+    **settings
+        Any of ``min_sep``, ``max_sep``, ``bins``, ``regions``, ``modes``, ``slop`` and ``max_memory``, as
+        for `VectorSettings`.
+
+    Returns
+    -------
+    vector : `DataVector`
+        ``xi`` has a row for each element of the vector, and ``b_modes`` one for each mode.
+    """
+    chosen = VectorSettings(**settings)
+    tables = [galaxies] if isinstance(galaxies, Table) else list(galaxies)
+    if not tables:
+        raise InputError("No table of galaxies was given.")
+    if samples is None:
+        found = (re.fullmatch(rf"{re.escape(estimator)}_(\w+)_we1", name) for name in tables[0].colnames)
+        # The estimator exact_pixels is not a sample of exact.
+        others = ("pixels",) if estimator == "exact" else ()
+        samples = default_samples([m[1] for m in found if m and m[1].split("_")[0] not in others])
+    samples = [samples] if isinstance(samples, str) else list(samples)
+    chosen.check(count := sum(map(len, tables)), samples)
+    constants = shared_constants(tables)
+    survey = SurveyGalaxies(count, estimator, samples)
+    for table in tables:
+        survey.add(table)
+    tracts = {t for table in tables if "tract" in table.columns for t in np.unique(table["tract"]).tolist()}
+    for caution in cautions(chosen, len(samples), len(tracts), constants):
+        warnings.warn(caution, AnacalWarning, stacklevel=2)
+    return measure_vector(survey, chosen, threads=threads, constants=constants)
+
+
+def default_samples(names: Sequence[str]) -> list[str]:
+    """Choose the redshift bins; with none, the other samples; with none of those, the whole catalog."""
+    others = [name for name in dict.fromkeys(names) if name != WHOLE_SAMPLE]
+    bins = sorted((name for name in others if re.fullmatch(r"bin\d+", name)), key=lambda name: int(name[3:]))
+    return bins or others or [WHOLE_SAMPLE]
+
+
+def shared_constants(tables: Sequence[Table]) -> Constants:
+    """Give the constants that a result of many tracts' tables carries, and refuse tracts that disagree."""
+
+    def values(name: str) -> set[bool]:
+        """Gather the values of a switch, which is off in a table that was written before it existed."""
+        columns = [np.ma.filled(t[name], False) if name in t.columns else [False] for t in tables if len(t)]
+        return {bool(extreme(own)) for own in columns for extreme in (np.min, np.max)}
+
+    constants = constants_of(tables)
+    for name, doc in _MUST_AGREE.items():
+        if len(found := values(name)) > 1:
+            raise InputError(f"Some tracts are {name} and others are not. Run them all with one config.")
+        constants[name] = (any(found), "", doc)
+    return constants | {"tract_overlaps_removed": (all(values("tract_overlaps_removed")), "", OVERLAPS_DOC)}
+
+
+def cautions(settings: VectorSettings, samples: int, tracts: int, constants: Constants) -> list[str]:
+    """List what a user must know about a data vector that can be measured all the same."""
+    found = []
+    if tracts > 1 and not constants["tract_overlaps_removed"][0]:
+        found.append(
+            "Tract overlaps were not removed, so any sky that tracts share counts twice; set use_skymap."
+        )
+    if settings.regions <= (size := 2 * settings.bins * len(sample_pairs(samples))) + 2:
+        found.append(
+            f"The covariance of {size} elements cannot be inverted, since it comes from {settings.regions} "
+            "jackknife regions. Use more regions, fewer bins, or only a part of the vector."
+        )
+    return found
+
+
+def measure_vector(
+    galaxies: SurveyGalaxies,
+    settings: VectorSettings,
+    *,
+    threads: int = 1,
+    constants: Constants,
+) -> DataVector:
+    """Correlate a survey's galaxies, and make the two tables, with ``constants`` as for `make_table`."""
+    binning = settings.binning
+    sums = sum_pairs(galaxies, binning, regions=settings.regions, slop=settings.slop, threads=threads)
+    names = np.array(galaxies.samples)[sample_pairs(len(galaxies.samples))]
+    _check_responses(sums, binning, names)
+    constants = {
+        "estimator": (galaxies.estimator, "", "Name of the estimator"),
+        "n_galaxies": (len(galaxies), "", "Galaxies that count in some sample"),
+        "n_regions": (settings.regions, "", "Number of jackknife regions"),
+        **constants,
+    }
+    return DataVector(
+        _xi_table(sums, binning, names, constants), _b_mode_table(sums, settings, names, constants)
+    )
+
+
+def _check_responses(sums: Resampled, binning: Binning, names: np.ndarray) -> None:
+    """Refuse a bin whose response is not positive, in the whole survey or with a region left out."""
+    least = np.minimum(*(binning.coarsen(s.response) for s in (sums.whole, sums.left_out))).min(axis=0)
+    pairs = binning.coarsen(sums.whole.pairs)
+    # Rounding leaves a trace of a response where one region holds every pair.
+    if (bad := np.argwhere(least <= 1e-9 * np.abs(binning.coarsen(sums.whole.response)))).size:
+        pair, place = bad[0]
+        low, high = binning.edges[place : place + 2]
+        raise InputError(
+            f"The samples {names[pair, 0]} and {names[pair, 1]} have {pairs[pair, place]:.0f} pairs between "
+            f"{low:.3g} and {high:.3g} arcmin, too few to measure a response. Choose min_sep, max_sep and "
+            "bins to suit the size of the field."
+        )
+
+
+def _xi(sums: PairSums, binning: Binning) -> np.ndarray:
+    """Give the vector: for each pair of samples, xi+ in every bin and then xi-."""
+    response = binning.coarsen(sums.response)
+    both = np.stack([binning.coarsen(sums.plus) / response, binning.coarsen(sums.minus) / response], axis=-2)
+    return both.reshape(*both.shape[:-3], -1)
+
+
+def _fine_xi(products: np.ndarray, sums: PairSums, binning: Binning) -> np.ndarray:
+    """Give xi in the fine bins, from the summed ``products`` of either sign.
+
+    A fine bin can have too few pairs to measure a response, so it takes the mean response of its bin. With no
+    pair at all, it takes the bin's xi.
+    """
+    pairs = binning.coarsen(sums.pairs)
+    mean = np.repeat(binning.coarsen(products) / pairs, binning.parts, axis=-1)
+    # The jackknife leaves at least 0.29 of a pair, or else only rounding.
+    np.divide(products, sums.pairs, out=mean, where=sums.pairs > 0.1)
+    mean /= np.repeat(binning.coarsen(sums.response) / pairs, binning.parts, axis=-1)
+    return mean
+
+
+def _xi_table(sums: Resampled, binning: Binning, names: np.ndarray, constants: Constants) -> Table:
+    def spread(values: np.ndarray) -> np.ndarray:
+        """Repeat values, for each bin or for each pair of samples and bin, down the vector."""
+        return np.broadcast_to(values[..., None, :], (len(names), 2, binning.bins)).ravel()
+
+    whole, covariance = sums.whole, jackknife_covariance(_xi(sums.left_out, binning))
+    response, log_edges = binning.coarsen(whole.response), np.log(binning.fine_edges)
+    theta = np.exp(binning.coarsen(whole.response * (log_edges[:-1] + log_edges[1:]) / 2) / response)
+    counts = whole.pairs.sum(axis=0)
+    across = binning.coarsen(sums.across * counts) / binning.coarsen(counts)
+    columns = [
+        *_sample_columns(names, 2 * binning.bins),
+        column(
+            "statistic",
+            np.tile(np.repeat(STATISTICS, binning.bins), len(names)),
+            "",
+            "xi_plus is <g_t g_t> + <g_x g_x>, and xi_minus is their difference",
+        ),
+        column(
+            "theta",
+            spread(theta.clip(binning.edges[:-1], binning.edges[1:])),
+            "arcmin",
+            "Geometric mean separation, weighted by response",
+        ),
+        column("theta_min", spread(binning.edges[:-1]), "arcmin", "Lower edge of the bin"),
+        column("theta_max", spread(binning.edges[1:]), "arcmin", "Upper edge of the bin"),
+        column("value", _xi(whole, binning), "", "The correlation, divided by that of the responses"),
+        column("error", np.sqrt(np.diag(covariance)), "", "Its jackknife error"),
+        column("covariance", covariance, "", "Its jackknife covariance with each row, in their order"),
+        column("n_pairs", spread(binning.coarsen(whole.pairs)), "", "Pairs in the bin"),
+        column("weight", spread(response), "", "Sum over the pairs of the product of their responses"),
+        column("share_across", spread(across), "", "Share of the pairs that span two jackknife regions"),
+    ]
+    regions = len(sums.left_out.pairs)
+    hartlap = max(regions - len(covariance) - 2, 0) / (regions - 1)
+    doc = "Hartlap's factor for the inverse of the whole covariance; 0 if there is no inverse"
+    return make_table(columns, hartlap=(hartlap, "", doc), **constants)
+
+
+def _b_mode_table(
+    sums: Resampled, settings: VectorSettings, names: np.ndarray, constants: Constants
+) -> Table:
+    binning, count = settings.binning, settings.modes
+    filters = cosebi_filters(binning.fine_edges, count)
+    whole, left_out = (
+        cosebis(filters, _fine_xi(own.plus, own, binning), _fine_xi(own.minus, own, binning))
+        for own in (sums.whole, sums.left_out)
+    )
+    columns = [
+        *_sample_columns(names, count),
+        column("mode", np.tile(np.arange(count) + 1, len(names)), "", "Order n of the logarithmic COSEBI"),
+    ]
+    for kind, values, resampled in (("e", whole.e, left_out.e), ("b", whole.b, left_out.b)):
+        errors = np.sqrt(np.diag(jackknife_covariance(resampled.reshape(settings.regions, -1))))
+        columns += [
+            column(f"{kind}_mode", values.ravel(), "arcmin2", f"The COSEBI {kind.upper()}_n"),
+            column(f"{kind}_err", errors, "arcmin2", "Its jackknife error"),
+        ]
+    of_pairs = [null_test(whole.b[pair], left_out.b[:, pair]).p_value for pair in range(len(names))]
+    columns.append(column("pair_p_value", np.repeat(of_pairs, count), "", "p_value of these samples alone"))
+    test = null_test(whole.b.ravel(), left_out.b.reshape(settings.regions, -1))
+    return make_table(
+        columns,
+        chi2=(test.chi2, "", "chi2 of all the B modes against zero, with no Hartlap factor"),
+        dof=(test.dof, "", "Its degrees of freedom"),
+        p_value=(test.p_value, "", "Chance of a larger chi2 with no B mode, by Hotelling's distribution"),
+        min_sep=(float(settings.min_sep), "arcmin", "Smallest separation that the modes use"),
+        max_sep=(float(settings.max_sep), "arcmin", "Largest separation that the modes use"),
+        **constants,
+    )
+
+
+def _sample_columns(names: np.ndarray, rows: int) -> list[Column]:
+    return [
+        column(f"sample_{i + 1}", np.repeat(names[:, i], rows), "", f"The {which} sample of the pair")
+        for i, which in enumerate(("first", "second"))
+    ]

@@ -1,0 +1,160 @@
+"""`AnacalDataVectorTask`: the cosmic-shear data vector of a whole survey."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from astropy.table import Table
+from lsst.pex.config import Field, ListField
+from lsst.pipe.base import PipelineTask, PipelineTaskConfig, PipelineTaskConnections, Struct
+from lsst.pipe.base import connectionTypes as cT
+
+from ..analysis.data_vector import VectorSettings, cautions, default_samples, measure_vector, shared_constants
+from ..analysis.survey_galaxies import SurveyGalaxies, needed_columns
+from ..analysis.vector_plots import plot_b_modes, plot_data_vector
+from ..errors import InputError
+from ..modes.columns import check_format, column
+from ..results.tables import listed
+from .measure_config import TRACT
+from .object_inputs import GALAXIES
+
+_DEFAULTS = VectorSettings()
+
+
+def _tract_inputs(name: str, doc: str, **options: Any) -> cT.Input:
+    return cT.Input(
+        name, doc=doc, storageClass="ArrowAstropy", dimensions=TRACT, multiple=True, deferLoad=True, **options
+    )
+
+
+def _survey_output(name: str, doc: str, storage_class: str = "ArrowAstropy") -> cT.Output:
+    return cT.Output(name, doc=doc, storageClass=storage_class, dimensions=("skymap",))
+
+
+class AnacalDataVectorConnections(PipelineTaskConnections, dimensions=("skymap",)):
+    """Each tract's galaxies in, the survey's correlations out."""
+
+    tracts = _tract_inputs("anacal_shear", "Each tract's shear, which says how its samples were defined.")
+    # A tract that lacks its galaxies is then an error, and is not silently left out.
+    galaxies = _tract_inputs(GALAXIES, "Each tract's galaxies.", deferGraphConstraint=True, minimum=0)
+    xi = _survey_output("anacal_data_vector", "xi+ and xi- for every pair of samples, with their covariance.")
+    b_modes = _survey_output("anacal_b_modes", "The E and B modes, and the test that B is zero.")
+    xi_plot = _survey_output("anacal_data_vector_plot", "xi+ and xi- for every pair of samples.", "Plot")
+    b_modes_plot = _survey_output("anacal_b_modes_plot", "The E and B modes.", "Plot")
+
+
+class AnacalDataVectorConfig(PipelineTaskConfig, pipelineConnections=AnacalDataVectorConnections):
+    """The samples, the separations and the jackknife."""
+
+    estimator = Field[str]("The estimator, one of those that anacalShear ran.", default="exact")
+    samples = ListField[str](
+        "The samples to correlate. By default they are the redshift bins; with none, the other samples; with "
+        "none of those, the whole catalog.",
+        default=[],
+    )
+    min_sep = Field[float]("Smallest separation, in arcmin.", default=_DEFAULTS.min_sep)
+    max_sep = Field[float]("Largest separation, in arcmin.", default=_DEFAULTS.max_sep)
+    bins = Field[int]("Number of logarithmic bins of separation.", default=_DEFAULTS.bins)
+    regions = Field[int]("Number of jackknife regions.", default=_DEFAULTS.regions)
+    modes = Field[int]("Number of E and of B modes for each pair of samples.", default=_DEFAULTS.modes)
+    slop = Field[float](
+        "Largest error that TreeCorr may make in a pair's ln(separation), or in its direction in radians.",
+        default=_DEFAULTS.slop,
+    )
+    max_memory = Field[float](
+        "Refuse a survey that would need more than this many GB.", default=_DEFAULTS.max_memory
+    )
+
+    def settings(self) -> VectorSettings:
+        """Gather the fields that the measurement takes."""
+        return VectorSettings(**{f.name: getattr(self, f.name) for f in dataclasses.fields(VectorSettings)})
+
+    def validate(self) -> None:
+        """Refuse a config that could not run."""
+        super().validate()
+        settings = self.settings()
+        if self.samples:
+            settings.check(0, list(self.samples))
+
+
+class AnacalDataVectorTask(PipelineTask):
+    """Correlate the shear of every pair of samples across all tracts, and test for B modes."""
+
+    ConfigClass = AnacalDataVectorConfig
+    _DefaultName = "anacalDataVector"
+    config: AnacalDataVectorConfig
+
+    def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
+        """Run on one skymap, with the cores that it was given."""
+        butlerQC.put(self.run(**butlerQC.get(inputRefs), cores=butlerQC.resources.num_cores), outputRefs)
+
+    def run(  # type: ignore[override]
+        self, tracts: Sequence[Any], galaxies: Sequence[Any], cores: int = 1
+    ) -> Struct:
+        """Measure the data vector.
+
+        Parameters
+        ----------
+        tracts, galaxies : `~collections.abc.Sequence`
+            Butler handles to the ``anacal_shear`` and the ``anacal_galaxy`` of each tract.
+        cores : `int`
+            Threads for TreeCorr.
+
+        Returns
+        -------
+        result : `lsst.pipe.base.Struct`
+            The tables ``xi`` and ``b_modes``, and the plots ``xi_plot`` and ``b_modes_plot``.
+        """
+        estimator, settings = self.config.estimator, self.config.settings()
+        shears = dict(sorted((handle.dataId["tract"], handle.get()) for handle in tracts))
+        handles = {handle.dataId["tract"]: handle for handle in galaxies}
+        if odd := sorted(shears.keys() ^ handles.keys()):
+            raise InputError(f"Tracts {odd} have a shear or galaxies but not both; run anacalShear on them.")
+        definitions = self._definitions(shears)
+        samples = list(definitions)
+        constants = shared_constants(list(shears.values())) | {
+            "tracts": listed(shears, "The tracts that were correlated"),
+            "tracts_with_failures": listed(
+                (t for t in shears if shears[t]["failed_patches"][0]), "Those with a failed patch"
+            ),
+        }
+        count = sum(handle.get(component="rowcount") for handle in handles.values())
+        settings.check(count, samples)
+        for caution in cautions(settings, len(samples), len(shears), constants):
+            self.log.warning("%s", caution)
+
+        survey = SurveyGalaxies(count, estimator, samples)
+        for tract in shears:
+            survey.add(handles[tract].get(parameters={"columns": needed_columns(estimator, samples)}))
+        self.log.info("Correlating %d galaxies of %d tracts in %s.", len(survey), len(shears), samples)
+        xi, b_modes = measure_vector(survey, settings, threads=cores, constants=constants)
+        for i in (1, 2):
+            texts = [definitions[sample] for sample in xi[f"sample_{i}"]]
+            xi.add_column(column(f"definition_{i}", texts, "", f"The weight of sample_{i}"))
+
+        self.metadata["b_mode_p_value"] = p_value = float(b_modes["p_value"][0])
+        self.log.info("The chance of B modes this large from noise is %.3g.", p_value)
+        return Struct(
+            xi=xi, b_modes=b_modes, xi_plot=plot_data_vector(xi), b_modes_plot=plot_b_modes(b_modes)
+        )
+
+    def _definitions(self, shears: Mapping[int, Table]) -> dict[str, str]:
+        """Give the definition of each sample to correlate, which every tract must share."""
+        estimator, found = self.config.estimator, {}
+        for tract, table in shears.items():
+            check_format(table, "shear")
+            rows = table[table["estimator"] == estimator]
+            found[tract] = {str(row["sample"]): str(row["definition"]) for row in rows}
+        first = next(iter(found))
+        samples = list(self.config.samples) or default_samples([s for own in found.values() for s in own])
+        for tract, own in found.items():
+            if missing := [sample for sample in samples if sample not in own]:
+                raise InputError(
+                    f"anacalShear did not run the estimator {estimator!r} on the samples {missing} in tract "
+                    f"{tract}; it ran it on {list(own)}."
+                )
+            if changed := [sample for sample in samples if own[sample] != found[first][sample]]:
+                raise InputError(f"Tracts {first} and {tract} define the samples {changed} differently.")
+        return {sample: found[first][sample] for sample in samples}
