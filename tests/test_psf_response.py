@@ -1,5 +1,7 @@
 """The response to a wrong PSF, against finite differences of the model on the same pixels."""
 
+import pickle
+
 import galsim
 import jax.numpy as jnp
 import numpy as np
@@ -144,6 +146,11 @@ def test_the_tasks_report_it_for_every_sample(field):
         estimator = get_estimator(str(row["estimator"])).times(sample_weight(str(row["definition"])))
         for name, value in estimate_shear(catalog, estimator).psf_sensitivity.items():
             assert row[f"psf_sensitivity_{name}"] == pytest.approx(value, rel=1e-3)
+
+
+def test_a_result_keeps_it_through_pickling(catalog):
+    result = estimate_shear(catalog, get_estimator("exact").times(sample_weight("below(i, 24, 0.4)")))
+    assert pickle.loads(pickle.dumps(result)).psf_sensitivity == result.psf_sensitivity
 
 
 def test_what_cannot_be_known_is_refused(catalog):

@@ -34,6 +34,11 @@ _HOMES = {
     "results.shear": ("ShearResult", "estimate_shear"),
     "sky.dust_maps": ("read_dust_map",),
     "sky.extinction": ("deredden",),
+    "tomography.bins": ("RedshiftBins",),
+    "tomography.depth": ("Depth",),
+    "tomography.learning": ("learn_bins",),
+    "tomography.reference": ("read_reference",),
+    "validation.redshifts": ("effective_distributions",),
 }
 
 if TYPE_CHECKING:
@@ -78,5 +83,10 @@ if TYPE_CHECKING:
     from .results.shear import estimate_shear as estimate_shear
     from .sky.dust_maps import read_dust_map as read_dust_map
     from .sky.extinction import deredden as deredden
+    from .tomography.bins import RedshiftBins as RedshiftBins
+    from .tomography.depth import Depth as Depth
+    from .tomography.learning import learn_bins as learn_bins
+    from .tomography.reference import read_reference as read_reference
+    from .validation.redshifts import effective_distributions as effective_distributions
 else:
     __all__, __getattr__, __dir__ = lazy_exports(__name__, _HOMES)

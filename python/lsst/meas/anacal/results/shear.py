@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -63,6 +65,12 @@ class ShearResult:
     _make_sums: Callable[[], Sums] | None = dataclasses.field(default=None, repr=False, compare=False)
     blinded: bool = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A user's estimator may not survive pickling, so what needs it is computed now.
+        with contextlib.suppress(InputError):
+            _ = self.psf_sensitivity
+        return vars(self) | {"_make_sums": None}
+
     @functools.cached_property
     def psf_sensitivity(self) -> Mapping[str, float]:
         """The bias that each error of the PSF model would cause, computed on first use.
@@ -73,7 +81,7 @@ class ShearResult:
         in arcsec^-4.
         """
         if self._make_sums is None:
-            raise InputError("This result has no response to the PSF, since estimate_shear did not make it.")
+            raise InputError("This result has no response to the PSF: that needs a catalog of format 2.")
         return self._make_sums().psf_sensitivity
 
     @functools.cached_property
@@ -207,7 +215,7 @@ def _result(
         sums.terms[2:].reshape(2, 2),
         make_table(columns, **constants),
         functools.partial(_galaxies, catalog, terms, constants),
-        lambda: sums.with_psf(by_psf()),
+        functools.partial(_with_psf, sums, by_psf),
         bool(constants["blinded"][0]),
     )
 
@@ -226,6 +234,10 @@ def _galaxies(catalog: ModeCatalog, terms: ObjectTerms, constants: Constants) ->
     table = GalaxyTable(len(catalog), on_sky=False, dtype=float)
     table.add(catalog, {"": terms})
     return table.finish(**constants)
+
+
+def _with_psf(sums: Sums, by_psf: Callable[[], np.ndarray | None]) -> Sums:
+    return sums.with_psf(by_psf())
 
 
 def _psf_terms(

@@ -66,7 +66,6 @@ _DENSITY = Experiment(trial="noise", variants=_ON_PIXELS | _named("exact") | _un
 
 PRESETS = {
     "exact-noise": Experiment(trial="noise", variants=_named("exact")),
-    "exact-shear": Experiment(trial="shear", variants=_named("exact")),
     "exact-additive": Experiment(
         trial="additive", conditions=_ELLIPTICAL, variants=_named("exact") | _uncorrected("exact")
     ),
