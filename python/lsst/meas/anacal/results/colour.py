@@ -25,6 +25,7 @@ from .tables import mode_noise
 # Noise can give a faint galaxy any colour. It is held within this many magnitudes of the pivot.
 LARGEST_OFFSET = 3.0
 _MOMENTS = ("size", "q1", "q2")
+_SLOPES = (*_MOMENTS, "x", "y")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,13 +34,17 @@ class ColourCorrection:
 
     Attributes
     ----------
-    colour : `tuple` [`str`, `str`]
-        Two bands. The colour is the AB magnitude in the first, minus that in the second.
-    pivot : `float`
-        The colour at which the model is right.
+    colour : `tuple` [`str`, `str`], or a mapping
+        Two bands. The colour is the AB magnitude in the first, minus that in the second. A mapping gives each
+        band a colour of its own: that of its two neighbours says most about the spectrum within it.
+    pivot : `float`, or a mapping
+        The colour at which the model is right. It is a mapping if ``colour`` is.
     size, q1, q2 : `~collections.abc.Mapping` [`str`, `float`]
         For each band, the slope of Ixx + Iyy, of Ixx - Iyy and of 2 Ixy, in square arcsec per magnitude.
         They are in the frame of the shear. A mapping is empty, or has every band that the shapes use.
+    x, y : `~collections.abc.Mapping` [`str`, `float`]
+        Likewise, the slope of a source's position, in arcsec per magnitude. Refraction moves the bands apart,
+        which smears their sum.
 
     Examples
     --------
@@ -47,20 +52,25 @@ class ColourCorrection:
     'g-i'
     """
 
-    colour: tuple[str, str] = ("g", "i")
-    pivot: float
+    colour: tuple[str, str] | Mapping[str, tuple[str, str]] = ("g", "i")
+    pivot: float | Mapping[str, float]
     size: Mapping[str, float] = dataclasses.field(default_factory=dict)
     q1: Mapping[str, float] = dataclasses.field(default_factory=dict)
     q2: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    x: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    y: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if isinstance(self.colour, str) or len(self.colour) != 2 or self.colour[0] == self.colour[1]:
-            raise InputError(f"colour must be two different bands, such as ('g', 'i'), not {self.colour!r}.")
-        slopes = [slope for name in _MOMENTS for slope in getattr(self, name).values()]
+        slopes = [slope for name in _SLOPES for slope in getattr(self, name).values()]
         if not slopes:
             raise InputError("A colour correction needs the slopes size, q1 or q2.")
-        if not all(map(math.isfinite, [self.pivot, *slopes])):
-            raise InputError(f"The pivot and the slopes of a colour correction must be finite: {self}.")
+        if isinstance(self.colour, Mapping) != isinstance(self.pivot, Mapping):
+            raise InputError("Give one colour and one pivot, or a mapping of each.")
+        for own, pivot in map(self._colour_of, self._bands):
+            if isinstance(own, str) or len(own) != 2 or own[0] == own[1]:
+                raise InputError(f"colour must be two different bands, such as ('g', 'i'), not {own!r}.")
+            if not all(map(math.isfinite, [pivot, *slopes])):
+                raise InputError(f"The pivot and the slopes of a colour correction must be finite: {self}.")
 
     @classmethod
     def from_table(cls, table: Table) -> ColourCorrection:
@@ -68,54 +78,79 @@ class ColourCorrection:
         check_format(table, "PSF colour")
         if not len(table):
             raise InputError("The table of the PSF's colour slopes is empty: too few stars had colours.")
-        if len(set(table["pivot"])) > 1 or len(set(table["colour"])) > 1:
-            raise InputError("The bands in the table of the PSF's colour slopes differ in colour or pivot.")
-        first, _, second = str(table["colour"][0]).partition("-")
-        bands = [str(band) for band in table["band"]]
-        slopes = {name: dict(zip(bands, table[f"{name}_slope"].tolist(), strict=True)) for name in _MOMENTS}
-        return cls(colour=(first, second), pivot=float(table["pivot"][0]), **slopes)
+
+        def by_band(name: str) -> dict[str, Any]:
+            return dict(zip(table["band"].tolist(), table[name].tolist(), strict=True))
+
+        colours = {band: label.partition("-")[::2] for band, label in by_band("colour").items()}
+        slopes = {name: by_band(f"{name}_slope") for name in _SLOPES if f"{name}_slope" in table.columns}
+        return cls(colour=colours, pivot=by_band("pivot"), **slopes)
+
+    @property
+    def _bands(self) -> list[str]:
+        """The bands that have a slope."""
+        return list(dict.fromkeys(band for name in _SLOPES for band in getattr(self, name)))
+
+    def _colour_of(self, band: str) -> tuple[Any, Any]:
+        """Give the colour that a band's slopes are against, and its pivot."""
+        if not (isinstance(self.colour, Mapping) and isinstance(self.pivot, Mapping)):
+            return self.colour, self.pivot
+        if band not in self.colour or band not in self.pivot:
+            raise InputError(f"Band {band} has a slope, but no colour or no pivot.")
+        return self.colour[band], self.pivot[band]
 
     @property
     def label(self) -> str:
-        """The colour's name."""
-        return "-".join(self.colour)
+        """The name of the colour, or those of the colours."""
+        return ", ".join(dict.fromkeys("-".join(self._colour_of(band)[0]) for band in self._bands))
 
     def excess(self, catalog: ModeCatalog) -> np.ndarray:
         """Give, for each row, the three moments of its own PSF less those of the model, over all bands."""
         require_derivatives(catalog)
-        if missing := [band for band in self.colour if band not in catalog.bands]:
-            raise InputError(f"The colour {self.label} needs {missing}; the catalog has {catalog.bands}.")
         used = [band for band in catalog.bands if np.any(catalog.noise[f"{band}_weight"])]
-        for name in _MOMENTS:
+        needed = dict.fromkeys(own for band in self._bands for own in self._colour_of(band)[0])
+        if missing := [band for band in needed if band not in catalog.bands]:
+            raise InputError(f"The colour {self.label} needs {missing}; the catalog has {catalog.bands}.")
+        for name in _SLOPES:
             if getattr(self, name) and (missing := [b for b in used if b not in getattr(self, name)]):
                 raise InputError(
                     f"The shapes use the bands {missing}, which have no {name} slope. Give each one, even 0."
                 )
-        slopes = np.array(
-            [[getattr(self, name).get(band, 0.0) for name in _MOMENTS] for band in catalog.bands]
-        )
 
         columns = at_peaks(_flux_columns, catalog, Frame.of_pixels(len(catalog)))
         fluxes = dict(zip(catalog.bands, map(np.asarray, columns), strict=True))
-        first, second = (_observed_magnitude(catalog, band, fluxes[band]) for band in self.colour)
-        known = np.isfinite(first) & np.isfinite(second)
-        if not known[np.asarray(catalog.modes["flags"]) == 0].all():
+        magnitudes = {band: _observed_magnitude(catalog, band, fluxes[band]) for band in needed}
+        known = {band: np.isfinite(own) for band, own in magnitudes.items()}
+        if not all(own[np.asarray(catalog.modes["flags"]) == 0].all() for own in known.values()):
             warnings.warn(
-                f"Some cells lack a band of the colour {self.label}. Their galaxies are not corrected.",
+                f"Some cells lack a band of the colour {self.label}. They are not corrected for it.",
                 AnacalWarning,
                 stacklevel=3,
             )
-        offset = np.zeros(len(catalog))
-        offset[known] = np.clip(first[known] - second[known] - self.pivot, -LARGEST_OFFSET, LARGEST_OFFSET)
 
         # A band's PSF counts by that band's share of the galaxy's light in the combined image.
         cells = np.asarray(catalog.modes["cell"])
-        light = np.zeros((len(fluxes), len(catalog)))
-        for row, (band, flux) in enumerate(fluxes.items()):
-            observed = np.maximum(flux, 0) * 10 ** (-0.4 * _extinction(catalog, band))
-            light[row] = np.asarray(catalog.noise[f"{band}_weight"])[cells] * observed
-        shares = light / np.maximum(light.sum(axis=0), np.finfo(float).tiny)
-        return offset[:, None] * (shares.T @ slopes)
+        light = {}
+        for band in used:
+            observed = np.maximum(fluxes[band], 0) * 10 ** (-0.4 * _extinction(catalog, band))
+            light[band] = np.asarray(catalog.noise[f"{band}_weight"])[cells] * observed
+        total = np.maximum(sum(light.values()), np.finfo(np.float32).tiny)
+        excess, centre = np.zeros((len(catalog), len(_MOMENTS))), np.zeros(len(catalog), complex)
+        for band in used:
+            (first, second), pivot = self._colour_of(band)
+            rows, offset = known[first] & known[second], np.zeros(len(catalog))
+            offset[rows] = magnitudes[first][rows] - magnitudes[second][rows] - pivot
+            offset = np.clip(offset, -LARGEST_OFFSET, LARGEST_OFFSET)
+            *slopes, by_x, by_y = (getattr(self, name).get(band, 0.0) for name in _SLOPES)
+            share, shift = light[band] / total, complex(by_x, by_y) * offset
+            excess += share[:, None] * (np.outer(offset, slopes) + _moments_of(shift))
+            centre += share * shift
+        return excess - _moments_of(centre)
+
+
+def _moments_of(shift: np.ndarray) -> np.ndarray:
+    """Give the three moments of a point at x + iy."""
+    return np.c_[np.abs(shift) ** 2, (shift**2).real, (shift**2).imag]
 
 
 def corrected(terms: ObjectTerms, excess: np.ndarray) -> ObjectTerms:
