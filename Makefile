@@ -17,6 +17,7 @@ lint: install
 
 tutorial: install
 	$(BIN)/python examples/cluster.py
+	$(BIN)/python examples/cosmic_shear.py
 
 benchmark: install
 	$(BIN)/pip install --quiet --editable '.[benchmark]'

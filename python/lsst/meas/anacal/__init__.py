@@ -8,7 +8,9 @@ from ._lazy import lazy_exports
 
 _HOMES = {
     "analysis.correlations": ("shear_correlation", "tangential_profile"),
+    "analysis.data_vector": ("data_vector",),
     "analysis.maps": ("convergence_map", "shear_map", "to_healsparse"),
+    "analysis.sacc_file": ("to_sacc",),
     "calculus.functionals": ("anisotropy_bias", "exact_response", "noise_bias", "psf_response", "response"),
     "calculus.view": ("Modes",),
     "errors": ("AnacalError", "AnacalWarning", "EstimatorError", "InputError", "NoSourcesError", "PsfError"),
@@ -44,9 +46,11 @@ _HOMES = {
 if TYPE_CHECKING:
     from .analysis.correlations import shear_correlation as shear_correlation
     from .analysis.correlations import tangential_profile as tangential_profile
+    from .analysis.data_vector import data_vector as data_vector
     from .analysis.maps import convergence_map as convergence_map
     from .analysis.maps import shear_map as shear_map
     from .analysis.maps import to_healsparse as to_healsparse
+    from .analysis.sacc_file import to_sacc as to_sacc
     from .calculus.functionals import anisotropy_bias as anisotropy_bias
     from .calculus.functionals import exact_response as exact_response
     from .calculus.functionals import noise_bias as noise_bias

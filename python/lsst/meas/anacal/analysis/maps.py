@@ -13,6 +13,7 @@ from astropy.table import Table
 
 from ..errors import InputError
 from ..modes.columns import check_format, column, make_table
+from ..results.blinding import constants_of
 from ..results.summary import sum_by
 from ..sky.frame import Frame
 from ..sky.geometry import tangent_plane, unit_vectors
@@ -52,7 +53,12 @@ def shear_map(objects: Table, *, nside: int = 4096, estimator: str = "exact", sa
         column(f"g{i + 1}", shear[:, i], "", "Shear, with x West and y North; 0 unless has_shear")
         for i in (0, 1)
     ]
-    return make_table(columns, nside=(nside, "", "HEALPix resolution"), **selection(estimator, sample))
+    return make_table(
+        columns,
+        nside=(nside, "", "HEALPix resolution"),
+        **selection(estimator, sample),
+        **constants_of(objects),
+    )
 
 
 def to_healsparse(table: Table) -> healsparse.HealSparseMap:
@@ -136,4 +142,5 @@ def convergence_map(
         width=(shear.shape[1], "", "Points in each row of the grid"),
         smoothing=(smoothing, "arcmin", "Standard deviation of the smoothing"),
         **selection(estimator, sample),
+        **constants_of(objects),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 from typing import Any
 
 import click
@@ -14,9 +15,13 @@ from .lists import ingest_positions, ingest_stars
 from .optimize import optimize, train
 from .path import path
 from .run import run
+from .sacc import sacc
 from .show import show
 from .tomography import tomography
 from .validate import figures, validate
+
+# These measure a shear that is known. Blinded, they would give the hidden factor away.
+_SIMULATING = ("demo", "validate", "ladder", "optimize")
 
 
 class _Group(click.Group):
@@ -39,6 +44,7 @@ class _Group(click.Group):
         ingest_positions,
         tomography,
         show,
+        sacc,
         path,
         validate,
         optimize,
@@ -47,6 +53,12 @@ class _Group(click.Group):
     ],
     context_settings={"show_default": True},
 )
-def main() -> None:
+@click.pass_context
+def main(context: click.Context) -> None:
     """Weak-lensing shear from Rubin coadds."""
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
+    if context.invoked_subcommand in _SIMULATING:
+        from ..results.blinding import FILE_VARIABLE, PASSPHRASE_VARIABLE
+
+        for name in (PASSPHRASE_VARIABLE, FILE_VARIABLE):
+            os.environ.pop(name, None)

@@ -8,6 +8,7 @@ from .._lazy import lazy_exports
 
 _HOMES = {
     "correlate": ("AnacalCorrelateConfig", "AnacalCorrelateTask"),
+    "data_vector": ("AnacalDataVectorConfig", "AnacalDataVectorTask"),
     "diagnostics": ("AnacalDiagnosticsConfig", "AnacalDiagnosticsTask"),
     "maps": ("AnacalMapConfig", "AnacalMapTask"),
     "measure": ("AnacalMeasureTask",),
@@ -19,6 +20,8 @@ _HOMES = {
 if TYPE_CHECKING:
     from .correlate import AnacalCorrelateConfig as AnacalCorrelateConfig
     from .correlate import AnacalCorrelateTask as AnacalCorrelateTask
+    from .data_vector import AnacalDataVectorConfig as AnacalDataVectorConfig
+    from .data_vector import AnacalDataVectorTask as AnacalDataVectorTask
     from .diagnostics import AnacalDiagnosticsConfig as AnacalDiagnosticsConfig
     from .diagnostics import AnacalDiagnosticsTask as AnacalDiagnosticsTask
     from .maps import AnacalMapConfig as AnacalMapConfig

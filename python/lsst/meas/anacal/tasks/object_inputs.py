@@ -78,7 +78,7 @@ class SelectionFields(Config):
             raise InputError(
                 f"anacalShear did not run the estimator {self.estimator!r} on the sample {self.sample!r}."
             )
-        others = [name for name in ("ra", "dec", "format_version", COUNT) if name in stored]
+        others = [name for name in ("ra", "dec", "format_version", "blinding_id", COUNT) if name in stored]
         objects = handle.get(parameters={"columns": others + names})
         check_format(objects, "object")
         if not any(objects[name].any() for name in names):
