@@ -7,7 +7,7 @@ import pytest
 from astropy.table import vstack
 from helpers import configured, handle, measure_task, shear_task
 
-from lsst.meas.anacal import InputError, estimate_shear, export_txpipe, measure
+from lsst.meas.anacal import InputError, estimate_shear, export_txpipe, measure, shear_correlation, shear_map
 from lsst.meas.anacal.results import blinding
 from lsst.meas.anacal.tasks import AnacalSurveyTask
 
@@ -42,6 +42,17 @@ def test_every_shear_has_the_same_factor_and_no_record_has_it(measured, catalog,
         records = str(table.meta) + str(table[:1].as_array()) + caplog.text
         assert "horse" not in records and f"{hidden:.6f}"[:-1] not in records
     assert "horse" not in repr(blinding.Blinding.from_environment()) + repr(result)
+
+
+def test_maps_and_correlations_say_that_they_are_blinded(measured, monkeypatch):
+    plain = shear_task(measured, estimators=["exact"]).galaxies
+    hidden, blind = factor(SECRET, monkeypatch), shear_task(measured, estimators=["exact"]).galaxies
+    for make, name, power in ((shear_map, "sum_we1", 1), (shear_correlation, "xi_plus", 2)):
+        table = make(blind)
+        assert table["blinded"].all()
+        np.testing.assert_allclose(table[name], hidden**power * make(plain)[name], rtol=1e-3, atol=1e-7)
+        with pytest.raises(InputError, match="blinded and open"):
+            make(vstack([plain, blind], metadata_conflicts="silent"))
 
 
 def test_the_export_is_blinded_with_its_squares(field, monkeypatch):

@@ -54,7 +54,9 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         ROOT,
         source,
         symlinks=True,
-        ignore=shutil.ignore_patterns(".*", "demo", "cluster", "*.egg-info", "*.dist-info", "build"),
+        ignore=shutil.ignore_patterns(
+            ".*", "demo", "cluster", "cosmic_shear", "*.egg-info", "*.dist-info", "build"
+        ),
     )
     command(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), site, "zip")

@@ -75,6 +75,11 @@ PRESETS = {
     "additive": Experiment(
         trial="additive", conditions=_ELLIPTICAL, variants=_ON_PIXELS | _uncorrected("paper", "exact_pixels")
     ),
+    "leakage": Experiment(
+        trial="additive",
+        conditions=Conditions(psf_e1=0.15),
+        variants=_named("exact", "exact_pixels") | _uncorrected("exact", "exact_pixels"),
+    ),
     "orders": Experiment(trial="noise", variants=_named("exact_pixels", "second_order", "fourth_order")),
     "seeing-0.6": dataclasses.replace(_DENSITY, conditions=Conditions(seeing=0.6)),
     "seeing-1.1": dataclasses.replace(_DENSITY, conditions=Conditions(seeing=1.1)),
