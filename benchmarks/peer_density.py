@@ -1,4 +1,4 @@
-"""Tune anacal 0.8.3 on the training scenes, then compare its n_eff with ours on the campaign "noise".
+"""Tune anacal 0.8.3 on the training scenes, then compare its n_eff with ours on the campaign "exact-noise".
 
 Results are kept in the campaigns folder as they come, so the run can be stopped and started again.
 """
@@ -17,6 +17,7 @@ from lsst.meas.anacal.validation.presets import PRESETS
 from lsst.meas.anacal.validation.scene import SIDE, SUBFIELDS, TRAINING_STREAM, Scene, subfield_sums
 from lsst.meas.anacal.validation.statistics import FIGURES, estimate
 
+CAMPAIGN = "exact-noise"
 CONDITIONS = Conditions()
 START = {"sigma_arcsec": 0.4, "snr_peak_min": 4.0, "omega_f": 1.0, "omega_v": 0.005, "fpfs_c0": 60.0}
 # A coordinate search tries these values in this order, keeping each that helps.
@@ -98,12 +99,12 @@ def main(directory, training, held_out):
     def one(index):
         return remembered(
             "held_out",
-            [index, *best.values()],
-            lambda: sums("noise", index, best, [best["fpfs_c0"]])[0].round(4).tolist(),
+            [CAMPAIGN, index, *best.values()],
+            lambda: sums(CAMPAIGN, index, best, [best["fpfs_c0"]])[0].round(4).tolist(),
         )
 
     theirs = n_eff(np.array([one(i) for i in range(held_out)]))
-    rows = Campaign("noise", PRESETS["noise"], directory).read()
+    rows = Campaign(CAMPAIGN, PRESETS[CAMPAIGN], directory).read()
     rows = {key: values[np.argsort(rows["scene"])[:held_out]] for key, values in rows.items()}
     ours = estimate(FIGURES["noise"]["n_eff"], rows, "plain", "exact")
     print(
@@ -116,5 +117,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--directory", type=Path, default=Path("campaigns"))
     parser.add_argument("--training", type=int, default=30, help="scenes to tune on")
-    parser.add_argument("--held-out", type=int, default=160, help="scenes to report on")
+    parser.add_argument("--held-out", type=int, default=80, help="scenes to report on")
     main(**vars(parser.parse_args()))

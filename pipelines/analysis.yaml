@@ -9,7 +9,8 @@ tasks:
   anacalCorrelate:
     class: lsst.meas.anacal.tasks.AnacalCorrelateTask
 contracts:
-  - contract: anacalMap.is_run_by(anacalShear)
+  # Naming a field of anacalShear lets the middleware drop these when that task is left out.
+  - contract: anacalShear.estimators and anacalMap.is_run_by(anacalShear)
     msg: anacalMap names an estimator or a sample that anacalShear does not run.
-  - contract: anacalCorrelate.is_run_by(anacalShear)
+  - contract: anacalShear.estimators and anacalCorrelate.is_run_by(anacalShear)
     msg: anacalCorrelate names an estimator or a sample that anacalShear does not run.

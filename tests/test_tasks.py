@@ -348,6 +348,11 @@ def test_shipped_pipelines_build(name):
     ).to_graph().tasks.keys()
 
 
+@pytest.mark.parametrize("label", ["anacalShear", "anacalSurvey", "anacalMap", "anacalCorrelate"])
+def test_one_task_of_a_pipeline_can_run_alone(label):
+    assert list(Pipeline.from_uri(f"{PIPELINES}/analysis.yaml#{label}").to_graph().tasks) == [label]
+
+
 def test_drp_pipeline_adds_a_step(tmp_path, monkeypatch):
     """drp_pipe's own tasks need the stack, so this imports a small pipeline with its layout."""
     (tmp_path / "pipelines/LSSTCam").mkdir(parents=True)
