@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import csv
 import dataclasses
 import fcntl
@@ -25,14 +26,11 @@ from .trials import Experiment
 
 
 @dataclasses.dataclass(frozen=True)
-class Campaign:
-    """An experiment and its results so far, in ``directory/name.csv`` with a row for each scene.
-
-    The name is also the random stream, so scene i of a campaign is the same on every machine.
-    """
+class StoredSums[T](abc.ABC):
+    """An experiment and its results so far, in ``directory/name.csv`` with a row for each scene."""
 
     name: str
-    experiment: Experiment
+    experiment: T
     directory: Path
 
     @property
@@ -43,12 +41,16 @@ class Campaign:
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of the experiment and of every default that it relies on."""
-        description = dataclasses.asdict(self.experiment)
-        description["conditions"]["catsim"] = Path(description["conditions"]["catsim"]).name
-        estimators = [dict(variant.estimator().parameters) for variant in self.experiment.variants.values()]
-        defaults = vars(Settings(pixel_scale=0.2))
-        text = json.dumps([description, estimators, defaults], default=np.ndarray.tolist)
+        text = json.dumps([*self._description(), vars(Settings(pixel_scale=0.2))], default=np.ndarray.tolist)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    @abc.abstractmethod
+    def _description(self) -> list[Any]:
+        """Describe the experiment and its estimators' parameters, in a form that JSON can hold."""
+
+    @abc.abstractmethod
+    def _sums(self, index: int) -> dict[str, float]:
+        """Run the experiment on one scene."""
 
     def read(self) -> dict[str, np.ndarray]:
         """Read the columns of results, of which ``"scene"`` numbers the scenes."""
@@ -106,7 +108,23 @@ class Campaign:
 
     def _run(self, index: int) -> dict[str, float]:
         with threadpoolctl.threadpool_limits(1):
-            return {"scene": index, **self.experiment.run(self.name, index)}
+            return {"scene": index, **self._sums(index)}
+
+
+class Campaign(StoredSums[Experiment]):
+    """The stored sums of an `Experiment`.
+
+    The name is also the random stream, so scene i of a campaign is the same on every machine.
+    """
+
+    def _description(self) -> list[Any]:
+        description = dataclasses.asdict(self.experiment)
+        description["conditions"]["catsim"] = Path(description["conditions"]["catsim"]).name
+        estimators = [dict(variant.estimator().parameters) for variant in self.experiment.variants.values()]
+        return [description, estimators]
+
+    def _sums(self, index: int) -> dict[str, float]:
+        return self.experiment.run(self.name, index)
 
     def results(self) -> dict[tuple[str, str], dict[str, Estimate]]:
         """Compute the trial's figures for each treatment and variant."""
