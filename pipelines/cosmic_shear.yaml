@@ -3,7 +3,7 @@ imports:
   - resource://lsst.meas.anacal/pipelines/survey.yaml
 tasks:
   anacalDataVector:
-    class: lsst.meas.anacal.tasks.data_vector.AnacalDataVectorTask
+    class: lsst.meas.anacal.tasks.AnacalDataVectorTask
 contracts:
   - anacalDataVector.connections.tracts == anacalShear.connections.shear
   - contract: anacalDataVector.estimator in anacalShear.estimators
