@@ -325,7 +325,7 @@ def test_own_estimator_and_parameters_from_config(measured):
         ("anacalShear", {"parameters": {"paper.gamma": 1.0}}, "Unknown parameter"),
         ("anacalShear", {"parameters": {"original.c": 1.0}}, "runs only"),
         ("anacalShear", {"parameters": {"paper.snr": 5.0}}, "reaches past"),
-        ("anacalShear", {"samples": {"red": "above(y, 20, 1)"}}, "'y' is neither"),
+        ("anacalShear", {"samples": {"red": "above(J, 20, 1)"}}, "'J' is neither"),
         ("anacalShear", {"samples": {"all": "above(i, 20, 1)"}}, "cannot be called"),
         ("anacalShear", {"estimators": ["mine"], "custom": {"mine": "os.sep"}}, "not an Estimator"),
         ("anacalShear", {"txpipe_estimator": "exact"}, "added_noise"),
@@ -350,7 +350,7 @@ def test_shipped_pipelines_build(name):
 
 @pytest.mark.parametrize("label", ["anacalShear", "anacalSurvey", "anacalMap", "anacalCorrelate"])
 def test_one_task_of_a_pipeline_can_run_alone(label):
-    assert list(Pipeline.from_uri(f"{PIPELINES}/analysis.yaml#{label}").to_graph().tasks) == [label]
+    assert list(Pipeline.from_uri(f"{ROOT}/pipelines/analysis.yaml#{label}").to_graph().tasks) == [label]
 
 
 def test_drp_pipeline_adds_a_step(tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ import click
 from ..errors import AnacalError
 from .demo import demo
 from .ingest import ingest
+from .ladder import ladder
 from .lists import ingest_positions, ingest_stars
 from .optimize import optimize, train
 from .path import path
@@ -47,6 +48,7 @@ class _Group(click.Group):
         sacc,
         path,
         validate,
+        ladder,
         optimize,
         train,
         figures,
