@@ -81,9 +81,9 @@ class TractTables:
         patch: int,
         catalog: ModeCatalog,
         estimators: Mapping[str, Estimator],
-        samples: Mapping[str, Sequence[SampleSet]],
+        samples: Sequence[SampleSet],
     ) -> None:
-        """Add a patch, given each estimator and its samples by the estimator's name."""
+        """Add a patch, given the estimators by name, and the samples to run each on."""
         modes, frame = catalog.modes, Frame.from_table(catalog.modes)
         finish = Finisher(catalog, frame, self._colour, self._blinding)
         columns = object_columns(catalog, frame, self._tract, patch)
@@ -92,7 +92,7 @@ class TractTables:
         keep = (np.min([modes[name] for name in NEIGHBOURS], axis=0) > 0) | catalog.forced
         on_sky = {}
         for name, estimator in estimators.items():
-            for sample, raw in apply_samples(estimator, catalog, samples[name], psf=True).items():
+            for sample, raw in apply_samples(estimator, catalog, samples, psf=True).items():
                 prefix = column_prefix(name, sample)
                 on_sky[f"{prefix}_"] = terms = finish(raw)
                 keep |= terms.weight != 0

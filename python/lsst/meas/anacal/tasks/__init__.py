@@ -13,7 +13,8 @@ _HOMES = {
     "maps": ("AnacalMapConfig", "AnacalMapTask"),
     "measure": ("AnacalMeasureTask",),
     "measure_config": ("AnacalMeasureConfig",),
-    "shear": ("AnacalShearConfig", "AnacalShearTask"),
+    "shear": ("AnacalShearTask",),
+    "shear_config": ("AnacalShearConfig",),
     "survey": ("AnacalSurveyConfig", "AnacalSurveyTask"),
 }
 
@@ -28,8 +29,8 @@ if TYPE_CHECKING:
     from .maps import AnacalMapTask as AnacalMapTask
     from .measure import AnacalMeasureTask as AnacalMeasureTask
     from .measure_config import AnacalMeasureConfig as AnacalMeasureConfig
-    from .shear import AnacalShearConfig as AnacalShearConfig
     from .shear import AnacalShearTask as AnacalShearTask
+    from .shear_config import AnacalShearConfig as AnacalShearConfig
     from .survey import AnacalSurveyConfig as AnacalSurveyConfig
     from .survey import AnacalSurveyTask as AnacalSurveyTask
 else:

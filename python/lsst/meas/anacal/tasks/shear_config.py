@@ -1,0 +1,177 @@
+"""The connections and config of `AnacalShearTask`."""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from lsst.pex.config import ConfigField, DictField, Field, ListField, RangeField
+from lsst.pipe.base import PipelineTaskConfig
+from lsst.pipe.base import connectionTypes as cT
+
+from ..errors import EstimatorError, InputError
+from ..modes.arrays import measure
+from ..results.matching import MATCH_RADIUS, RUBIN_COLUMNS
+from ..results.summary import WHOLE_SAMPLE
+from .bins_config import BinsConfig
+from .estimator_config import EstimatorFields
+from .extinction_config import ExtinctionConfig
+from .measure_config import TRACT, AnacalMeasureConfig
+from .object_inputs import GALAXIES, named_after, tract_output
+from .psf_colour_config import PsfColourConfig
+from .tract import PatchInputs
+
+if TYPE_CHECKING:
+    from ..estimators.estimator import Estimator
+    from ..estimators.sample_sets import SampleSet
+    from ..results.export import Redshift
+
+
+class AnacalShearConnections(PatchInputs, dimensions=TRACT):
+    """Modes and noise in; objects, galaxies and shear out."""
+
+    reference = cT.Input(
+        "object",
+        doc="The catalog whose ids the galaxies get, with match.",
+        storageClass="ArrowAstropy",
+        dimensions=TRACT,
+        deferLoad=True,
+        # A tract that lacks it is then an error, and is not silently left out.
+        deferGraphConstraint=True,
+        minimum=0,
+    )
+    psf_colour = cT.Input(
+        "anacal_psf_colour",
+        doc="The slopes of the PSF with colour, if psf_colour.source is 'stars'.",
+        storageClass="ArrowAstropy",
+        dimensions=TRACT,
+        deferGraphConstraint=True,
+        minimum=0,
+    )
+    objects = tract_output("anacal_object", "Each object's terms.")
+    galaxies = tract_output(GALAXIES, "Each galaxy's terms. By default its name follows that of objects.")
+    shear = tract_output("anacal_shear", "The mean shear, and its sums.")
+    nz = tract_output("anacal_nz", "The redshift distribution of each bin, if there are bins.")
+    txpipe = tract_output("anacal_txpipe", "The export for TXPipe.")
+
+    def __init__(self, *, config: AnacalShearConfig) -> None:
+        self.galaxies = named_after(self.galaxies, self.objects)
+        if not config.match:
+            del self.reference
+        if config.psf_colour.source != "stars":
+            del self.psf_colour
+        if config.bins.learned is None:
+            del self.nz
+        if config.txpipe_estimator is None:
+            del self.txpipe
+
+
+class AnacalShearConfig(PipelineTaskConfig, EstimatorFields, pipelineConnections=AnacalShearConnections):
+    """The estimators and samples that `AnacalShearTask` runs."""
+
+    estimators = ListField[str]("Names of the estimators.", default=["paper", "exact"], minLength=1)
+    samples = DictField[str, str](
+        "Samples besides 'all', each a smooth expression such as 'between(i, 22, 24, 0.3) * below(g - r, "
+        "0.5, 0.3)'.",
+        default={},
+    )
+    bins = ConfigField[BinsConfig]("Redshift bins, which become the samples bin1, bin2 and so on.")
+    jackknife_size = RangeField("Side of the jackknife regions, in pixels.", dtype=int, default=150, min=16)
+    large_shear = Field[bool](
+        "Divide by the response across the mean shear, which is right at every order in a uniform shear?",
+        default=False,
+    )
+    extinction = ConfigField[ExtinctionConfig]("The correction of fluxes for Galactic extinction.")
+    psf_colour = ConfigField[PsfColourConfig]("The correction for a PSF that depends on colour.")
+    require_blinding = Field[bool](
+        "Fail if the environment holds no blinding passphrase, as a batch job's may not?", default=False
+    )
+    txpipe_estimator = Field[str](
+        "The estimator, one of estimators, to export for TXPipe. It needs added noise.",
+        default=None,
+        optional=True,
+    )
+    txpipe_redshift = Field[str](
+        "The import path of a function that gives the export's redshifts; see export_txpipe.",
+        default=None,
+        optional=True,
+    )
+    match = Field[bool]("Give each galaxy the objectId of its match in connections.reference?", default=False)
+    match_radius = RangeField(
+        "Largest distance of a match, in arcsec.", dtype=float, default=MATCH_RADIUS, min=0.001, max=60.0
+    )
+    match_columns = ListField[str](
+        "The columns of connections.reference that hold the id, and RA and Dec in degrees.",
+        default=list(RUBIN_COLUMNS),
+        length=3,
+    )
+
+    def redshift(self) -> Redshift | None:
+        """Import the function that ``txpipe_redshift`` names."""
+        if self.txpipe_redshift is None:
+            return None
+        try:
+            function = pkgutil.resolve_name(self.txpipe_redshift)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise InputError(f"Cannot import txpipe_redshift = {self.txpipe_redshift!r}: {error}") from error
+        if not callable(function):
+            raise InputError(f"txpipe_redshift = {self.txpipe_redshift!r} is not a function.")
+        return function
+
+    def selections(self, bands: Sequence[str]) -> dict[tuple[str, str], Estimator]:
+        """Give the estimator to run for each name of an estimator and of a sample."""
+        from ..estimators.samples import sample_weight
+
+        selections = {}
+        for name in self.estimators:
+            selections[name, WHOLE_SAMPLE] = estimator = self.build_estimator(name)
+            for sample, expression in self.samples.items():
+                selections[name, sample] = estimator.times(sample_weight(expression, bands))
+        return selections
+
+    def sample_sets(self, bands: Sequence[str]) -> list[SampleSet]:
+        """Give the samples, besides the whole catalog, that each estimator is run on."""
+        from ..estimators.sample_sets import SampleSet
+        from ..estimators.samples import sample_weight
+
+        sets = [SampleSet((name,), sample_weight(text, bands)) for name, text in self.samples.items()]
+        return [*sets, bins.samples] if (bins := self.bins.build()) else sets
+
+    def validate(self) -> None:
+        """Refuse a config that could not run."""
+        super().validate()
+        self.check_estimators(list(self.estimators))
+        for sample in self.samples:
+            if sample == WHOLE_SAMPLE or not f"_{sample}".isidentifier():
+                raise EstimatorError(
+                    f"A sample cannot be called {sample!r}: use letters, digits and _, and not 'all'."
+                )
+        if self.txpipe_estimator not in (None, *self.estimators):
+            raise EstimatorError(
+                f"txpipe_estimator = {self.txpipe_estimator!r} is not among {list(self.estimators)}."
+            )
+        if self.redshift() is not None and self.txpipe_estimator is None:
+            raise InputError("txpipe_redshift has no effect without txpipe_estimator.")
+        if self.txpipe_estimator is not None and self.psf_colour.source != "none":
+            raise InputError("The export for TXPipe cannot be corrected for colour; run the two apart.")
+
+    def accepts(self, measure_config: AnacalMeasureConfig) -> bool:
+        """Check, for a pipeline contract, that these estimators can run on what that config measures.
+
+        They are tried on an empty image, which raises the error that a real tract would.
+        """
+        from ..estimators.objects import object_weights
+
+        settings = measure_config.settings((measure_config.sigma_h or 0.52) / 2.6)
+        psf = np.exp(-np.add.outer(*[np.arange(-10, 11) ** 2] * 2) / 6)
+        images = dict.fromkeys(measure_config.all_bands, np.zeros((32, 32)))
+        catalog = measure(images, psf, 1.0, **vars(settings), positions=[] if measure_config.forced else None)
+        for estimator in self.selections(catalog.bands).values():
+            object_weights(estimator, catalog)
+        self.extinction.check(catalog.bands)
+        self.bins.check(catalog, self.samples)
+        if self.txpipe_estimator is not None and not measure_config.added_noise:
+            raise EstimatorError("The export for TXPipe needs the measurement's added_noise=True.")
+        return True
