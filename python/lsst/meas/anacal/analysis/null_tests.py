@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import itertools
-from collections.abc import Iterator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
@@ -13,8 +15,11 @@ from ..estimators.objects import apply_estimator
 from ..estimators.samples import sample_weight
 from ..modes.catalog import ModeCatalog
 from ..modes.columns import column, make_table
-from ..results.summary import Sums, sum_by
+from ..results.blinding import Blinding
+from ..results.large_shear import split_response
+from ..results.summary import TERM_DOCS, Sums
 from ..sky.frame import Frame, psf_moments
+from .significance import Significance, significance_columns, trend_significance
 
 BINS = 5
 # A PSF property that varies by less than this gets a single bin.
@@ -29,21 +34,106 @@ LABELS = {
     "cell_y": "y in the cell",
 }
 _PSF = ("psf_e1", "psf_e2", "psf_size")
+# What is summed in each cell and bin: the six terms, the weight, and the weighted quantity.
+_TERMS, _WEIGHT, _QUANTITY = slice(len(TERM_DOCS)), -2, -1
+
+
+class _Bin(NamedTuple):
+    quantity: str
+    mean: float
+    sums: Sums
+    significance: Significance
+
+
+class CellSums:
+    """Gathers the patches of a tract, one at a time, keeping only sums for each cell and bin."""
+
+    def __init__(self) -> None:
+        self._patches: dict[str, list[np.ndarray]] = collections.defaultdict(list)
+
+    def add_places(self, rows: Table, noise: Table, psf: Sequence[np.ndarray], terms: np.ndarray) -> None:
+        """Bin a patch by its PSF and by position in the cell. These are hard cuts, which is safe.
+
+        Parameters
+        ----------
+        rows : `astropy.table.Table`
+            Each object's ``x``, ``y`` and ``cell``.
+        noise : `astropy.table.Table`
+            The bounds of the patch's cells.
+        psf : `~collections.abc.Sequence` [`numpy.ndarray`]
+            Each object's PSF moments xx, yy and xy.
+        terms : `numpy.ndarray`
+            Each object's six terms, and then its weight.
+        """
+        cells, (xx, yy, xy) = np.asarray(rows["cell"]), psf
+        size = np.where(xx + yy > 0, xx + yy, np.inf)
+        for quantity, values in zip(_PSF, ((xx - yy) / size, 2 * xy / size, xx + yy), strict=True):
+            self.add_bins(quantity, cells, values, [terms])
+        for axis in "xy":
+            start, stop = (np.asarray(noise[f"{axis}_{end}"])[cells] for end in ("start", "stop"))
+            place = (np.asarray(rows[axis]) + 0.5 - start) / (stop - start)
+            index = np.clip(np.floor(place * BINS), 0, BINS - 1)[:, None]
+            self.add_bins(f"cell_{axis}", cells, place, [terms * (index == i) for i in range(BINS)])
+
+    def add_bins(self, quantity: str, cells: np.ndarray, values: np.ndarray, bins: list[np.ndarray]) -> None:
+        """Add a patch's values of a quantity, with each object's terms and weight in each bin."""
+        summed = [[np.bincount(cells, v) for v in (*terms.T, terms[:, -1] * values)] for terms in bins]
+        self._patches[quantity].append(np.moveaxis(np.array(summed, float), -1, 0))
+
+    def _bins(self, quantity: str) -> list[_Bin]:
+        cells = np.concatenate(self._patches[quantity])
+        cells = cells[(cells[..., _WEIGHT] > 0).any(axis=1)]
+        if quantity in _PSF and len(cells):
+            cells = _split_cells(cells[:, 0])
+        terms = cells[..., _TERMS]
+        responses = split_response(terms.reshape(-1, terms.shape[-1]))[0].reshape(terms.shape[:-1])
+        test = trend_significance(terms[..., :2], responses)
+        return [
+            _Bin(quantity, own[:, _QUANTITY].sum() / weight, Sums.from_regions(own[:, _TERMS], 0.0), test)
+            for own in cells.swapaxes(0, 1)
+            if (weight := own[:, _WEIGHT].sum()) > 0
+        ]
+
+    def table(self, **constants: tuple[Any, str, str]) -> Table:
+        """Give a row for each bin of each quantity, with errors from a jackknife over cells.
+
+        Each row also has its quantity's test that g1 and g2 are the same in all the bins.
+        """
+        bins = [own for quantity in self._patches for own in self._bins(quantity)]
+        columns = [
+            column("quantity", np.array([b.quantity for b in bins], "U8"), "", f"One of {', '.join(LABELS)}"),
+            column("mean", [b.mean for b in bins], "", "Its weighted mean in the bin"),
+        ]
+        for i in (0, 1):
+            shears, errors = [b.sums.shear[i] for b in bins], [b.sums.error[i] for b in bins]
+            columns.append(column(f"g{i + 1}", shears, "", "Mean shear, with x West and y North"))
+            columns.append(column(f"g{i + 1}_err", errors, "", "Its jackknife error"))
+        return make_table(columns + significance_columns([b.significance for b in bins]), **constants)
+
+
+def _split_cells(cells: np.ndarray) -> np.ndarray:
+    """Put whole cells into bins of their mean quantity, with about as many in each."""
+    means = cells[:, _QUANTITY] / cells[:, _WEIGHT]
+    groups = np.array_split(np.argsort(means, kind="stable"), BINS if np.ptp(means) > CONSTANT else 1)
+    binned = np.zeros((len(cells), len(groups), cells.shape[1]))
+    for index, rows in enumerate(groups):
+        binned[rows, index] = cells[rows]
+    return binned
 
 
 class NullTests:
-    """Gathers the patches of a tract, one at a time, keeping only sums for each cell.
+    """Runs an estimator on the patches of a tract, and bins its shear by every quantity in `LABELS`.
 
-    Bins of PSF and position are hard cuts, which is safe. Bins of S/N depend on shear, so they are smooth
-    samples with their own selection response and noise correction.
+    Bins of S/N depend on shear, so they are smooth samples with their own selection response and noise
+    correction. The shears are blinded by ``blinding``, which by default is that of the environment.
     """
 
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: Estimator, blinding: Blinding | None = None) -> None:
         self._estimator = estimator
+        self._blinding = Blinding.from_environment() if blinding is None else blinding
         steps = ["1", *(f"above(m00 / sigma0, {edge}, {edge / 4})" for edge in SNR_EDGES), "0"]
         self._snr_bins = [estimator.times(sample_weight(f"{a} - {b}")) for a, b in itertools.pairwise(steps)]
-        # For each quantity and bin, rows of a cell's six terms, its weight, and its weighted quantity.
-        self._cells: dict[tuple[str, int], list[np.ndarray]] = {}
+        self._sums = CellSums()
 
     def add(self, catalog: ModeCatalog) -> None:
         """Add one patch."""
@@ -52,54 +142,14 @@ class NullTests:
 
         def measured(estimator: Estimator) -> np.ndarray:
             result = apply_estimator(estimator, catalog)
-            return np.c_[frame.terms(result.values), result.weight * (np.asarray(modes["flags"]) == 0)]
+            terms = self._blinding.terms(frame.terms(result.values))
+            return np.c_[terms, result.weight * (np.asarray(modes["flags"]) == 0)]
 
-        def keep(quantity: str, index: int, values: np.ndarray, terms: np.ndarray) -> None:
-            self._cells.setdefault((quantity, index), []).append(
-                sum_by(cells, np.c_[terms, terms[:, 6] * values])[1]
-            )
-
-        terms = measured(self._estimator)
-        xx, yy, xy = psf_moments(catalog, frame)
-        size = np.where(xx + yy > 0, xx + yy, np.inf)
-        for quantity, values in zip(_PSF, ((xx - yy) / size, 2 * xy / size, xx + yy), strict=True):
-            keep(quantity, 0, values, terms)
-        for axis in "xy":
-            start, stop = (np.asarray(catalog.noise[f"{axis}_{end}"])[cells] for end in ("start", "stop"))
-            place = (np.asarray(modes[axis]) + 0.5 - start) / (stop - start)
-            for index in range(BINS):
-                keep(f"cell_{axis}", index, place, terms * (np.floor(place * BINS) == index)[:, None])
+        self._sums.add_places(modes, catalog.noise, psf_moments(catalog, frame), measured(self._estimator))
         sigma0 = np.sqrt(catalog.covariance[cells, 0, 0])
-        snr = np.divide(modes["m00"], sigma0, out=np.zeros(len(cells)), where=sigma0 > 0)
-        for index, estimator in enumerate(self._snr_bins):
-            keep("snr", index, snr, measured(estimator))
+        snr = np.divide(np.asarray(modes["m00"]), sigma0, out=np.zeros(len(cells)), where=sigma0 > 0)
+        self._sums.add_bins("snr", cells, snr, [measured(estimator) for estimator in self._snr_bins])
 
-    def _bins(self) -> Iterator[tuple[str, np.ndarray]]:
-        for (quantity, _), parts in self._cells.items():
-            rows = np.concatenate(parts)
-            rows = rows[rows[:, 6] > 0]
-            groups = [rows]
-            means = rows[:, 7] / rows[:, 6]
-            if quantity in _PSF and len(rows) and np.ptp(means) > CONSTANT:
-                groups = np.array_split(rows[np.argsort(means, kind="stable")], BINS)
-            yield from ((quantity, group) for group in groups if len(group))
-
-    def table(self) -> Table:
-        """Give a row for each bin of each quantity, with errors from a jackknife over cells."""
-        bins = list(self._bins())
-        sums = [Sums.from_regions(rows[:, :6], 0.0) for _, rows in bins]
-        columns = [
-            column("quantity", np.array([name for name, _ in bins], "U8"), "", f"One of {', '.join(LABELS)}"),
-            column(
-                "mean",
-                [rows[:, 7].sum() / rows[:, 6].sum() for _, rows in bins],
-                "",
-                "Its weighted mean in the bin",
-            ),
-        ]
-        for i in (0, 1):
-            columns.append(
-                column(f"g{i + 1}", [s.shear[i] for s in sums], "", "Mean shear, with x West and y North")
-            )
-            columns.append(column(f"g{i + 1}_err", [s.error[i] for s in sums], "", "Its jackknife error"))
-        return make_table(columns)
+    def table(self, **constants: tuple[Any, str, str]) -> Table:
+        """Give ``anacal_null_tests``, with constants as for `make_table`."""
+        return self._sums.table(**constants, **self._blinding.constants)

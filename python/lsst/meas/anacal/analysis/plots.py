@@ -10,7 +10,7 @@ from astropy.visualization import make_lupton_rgb
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import NullFormatter
 
 from ..modes.status import CellStatus, Flag
 from .null_tests import LABELS
@@ -69,13 +69,13 @@ def _circle_peaks(axes: Axes, objects: Table, size: float) -> None:
     axes.scatter(x / weight, y / weight, s=size, facecolors="none", edgecolors=colours, lw=0.7)
 
 
-def plot_strips(objects: Table) -> Figure:
-    """Show the exact estimator's mean shear in strips of x and of y."""
+def plot_strips(objects: Table, estimator: str = "exact") -> Figure:
+    """Show an estimator's mean shear in strips of x and of y."""
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     limit = 0.01
     for axes, axis in zip(panels, "xy", strict=True):
-        rows = strip_shears(objects, axis)
+        rows = strip_shears(objects, axis, estimator)
         if len(rows):
             # One strip with little response must not flatten the others.
             errors = np.maximum(rows["g1_err"], rows["g2_err"])
@@ -144,6 +144,10 @@ def plot_null_tests(table: Table) -> Figure:
             axes.locator_params("x", nbins=5)
         if len(rows) == 1:
             axes.set(xlim=(rows["mean"][0] - 0.01, rows["mean"][0] + 0.01), title="does not vary")
+        elif not len(rows):
+            axes.set(title="not measured", xticks=[])
+        elif "p_value" in rows.columns and np.isfinite(p_value := np.ma.filled(rows["p_value"], np.nan)[0]):
+            axes.set_title(f"p = {p_value:.2g}")
     for axes in panels[:, 0]:
         axes.set_ylabel("mean shear")
     panels[0, 0].legend()
@@ -151,12 +155,19 @@ def plot_null_tests(table: Table) -> Figure:
     return figure
 
 
+def footprint_cells(noise: Table) -> Table:
+    """Take what `plot_footprint` needs from an ``anacal_noise`` table."""
+    cells = noise["x_start", "x_stop", "y_start", "y_stop", "status", "area"]
+    pixels = (cells["x_stop"] - cells["x_start"]) * (cells["y_stop"] - cells["y_start"])
+    cells["usable"] = cells["area"].data / (pixels.data * (noise["pixel_scale"][0] / 60) ** 2)
+    return cells
+
+
 def plot_footprint(cells: Table, flagged: Table) -> Figure:
     """Show the usable share of each cell, and the candidates that each flag removes."""
     figure = Figure(figsize=(9, 8), layout="constrained")
     axes = figure.subplots()
-    x0, x1, y0, y1 = (np.asarray(cells[name]) - 0.5 for name in ("x_start", "x_stop", "y_start", "y_stop"))
-    corners = np.transpose([[x0, y0], [x1, y0], [x1, y1], [x0, y1]], (2, 0, 1))
+    corners = _corners(cells)
     shading = PolyCollection(
         list(corners), array=cells["usable"], cmap="Greys_r", clim=(0, 1), edgecolors="0.85", lw=0.2
     )
@@ -182,6 +193,51 @@ def plot_footprint(cells: Table, flagged: Table) -> Figure:
     return figure
 
 
+def _corners(cells: Table) -> np.ndarray:
+    x0, x1, y0, y1 = (np.asarray(cells[name]) - 0.5 for name in ("x_start", "x_stop", "y_start", "y_stop"))
+    return np.transpose([[x0, y0], [x1, y0], [x1, y1], [x0, y1]], (2, 0, 1))
+
+
+def plot_density(cells: Table, objects: Table) -> Figure:
+    """Show the rows of a table per square arcmin, in each cell that is mostly usable."""
+    figure = Figure(figsize=(9, 8), layout="constrained")
+    axes = figure.subplots()
+    cells = cells[cells["usable"] > 0.5]
+    corners = _corners(cells)
+    # Each cell is a block of the grid that all their edges make.
+    edges = [np.unique(np.r_[corners[..., axis].ravel(), -np.inf, np.inf]) for axis in (0, 1)]
+    counts = np.histogram2d(objects["x"], objects["y"], edges)[0]
+    starts, stops = (
+        np.transpose([np.searchsorted(edges[a], corners[:, c, a]) for a in (0, 1)]) for c in (0, 2)
+    )
+    sums = [counts[x0:x1, y0:y1].sum() for (x0, y0), (x1, y1) in zip(starts, stops, strict=True)]
+    shading = PolyCollection(list(corners), array=sums / np.asarray(cells["area"]), cmap="viridis")
+    axes.add_collection(shading)
+    axes.autoscale_view()
+    axes.set(aspect="equal", xlabel="x (tract pixels)", ylabel="y (tract pixels)")
+    axes.set_title("Density: false detections and shallow cells stand out")
+    figure.colorbar(shading, label="detections per arcmin²", shrink=0.8)
+    return figure
+
+
+def plot_tracts(ra: np.ndarray, dec: np.ndarray, density: np.ndarray) -> Figure:
+    """Show the centres of tracts, in degrees, with each one's n_eff; that is NaN if it has no shear."""
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    axes = figure.subplots()
+    middle = np.degrees(np.angle(np.exp(1j * np.radians(ra)).sum()))
+    ra, failed = (ra - middle + 180) % 360 - 180 + middle, ~np.isfinite(density)
+    size = np.clip(20_000 / len(ra), 6, 200)
+    marks = axes.scatter(ra[~failed], dec[~failed], size, density[~failed], marker="s")
+    if failed.any():
+        axes.scatter(ra[failed], dec[failed], size, "crimson", marker="x", label="no shear")
+        axes.legend()
+    axes.set(xlabel="RA (degrees)", ylabel="Dec (degrees)")
+    axes.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
+    axes.invert_xaxis()
+    figure.colorbar(marks, label="n_eff per arcmin²")
+    return figure
+
+
 def plot_binned(table: Table, series: dict[str, str], error: str, title: str) -> Figure:
     """Show columns of a profile or a correlation function, named by their labels, against separation."""
     figure = Figure(figsize=(6.5, 4.5), layout="constrained")
@@ -191,16 +247,22 @@ def plot_binned(table: Table, series: dict[str, str], error: str, title: str) ->
         axes.errorbar(
             rows["theta"] * 1.03**shift, rows[name], rows[error], fmt="os"[shift], capsize=3, label=label
         )
-    axes.axhline(0, color="grey", lw=0.8)
-    axes.set(
-        xscale="log",
-        xlim=(min(table["theta"]) / 1.3, max(table["theta"]) * 1.3),
-        xlabel="separation (arcmin)",
-        title=title,
-    )
-    low, high = axes.get_xlim()
-    axes.set_xticks([t for t in np.outer(10.0 ** np.arange(-2, 4), [1, 2, 5]).flat if low < t < high])
-    axes.xaxis.set_major_formatter(ScalarFormatter())
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    label_separations(axes, table["theta"])
+    axes.set_title(title)
     axes.legend()
     return figure
+
+
+def label_separations(axes: Axes, theta: np.ndarray) -> None:
+    """Give a panel a line at zero, and a logarithmic axis that holds some separations in arcmin."""
+    axes.axhline(0, color="grey", lw=0.8)
+    low, high = min(theta) / 1.3, max(theta) * 1.3
+    axes.set(xscale="log", xlim=(low, high), xlabel="separation (arcmin)")
+    axes.set_xticks([t for t in np.outer(10.0 ** np.arange(-2, 4), [1, 2, 5]).flat if low < t < high])
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def plain(name: str) -> str:
+    """Keep Matplotlib from reading a user's name as mathematics."""
+    return name.replace("$", r"\$")

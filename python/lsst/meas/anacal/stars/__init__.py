@@ -1,0 +1,1 @@
+"""Stars, and what they say of the PSF model."""
