@@ -1,0 +1,1 @@
+"""A run's stored tables, as one page to read."""

@@ -1,0 +1,113 @@
+"""The findings of a whole run."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Collection, Iterable
+
+import numpy as np
+from lsst.sphgeom import LonLat
+
+from ..analysis.plots import plot_tracts
+from ..analysis.threads import treecorr_threads
+from ..errors import InputError
+from ..results.blinding import constants_of
+from . import sections
+from .commands import Commands
+from .findings import Absent, Findings, Section
+from .stored import Stored, Tract
+from .tract import TractReader
+
+
+def gather(
+    stored: Stored,
+    repository: str,
+    *,
+    estimator: str | None = None,
+    tracts: Collection[int] = (),
+    progress: Callable[[list[TractReader]], Iterable[TractReader]] = iter,
+) -> tuple[list[Findings], list[Findings]]:
+    """Give the findings of each skymap as a whole, and those of each tract.
+
+    Parameters
+    ----------
+    stored : `Stored`
+        The run.
+    repository : `str`
+        The repository, as the user would name it to ``pipetask``.
+    estimator : `str`, optional
+        The estimator of the tests that are not stored.
+    tracts : `~collections.abc.Collection` [`int`], optional
+        Report only these, and nothing of the whole skymap.
+    progress : callable, optional
+        Wraps the loop over tracts.
+
+    Raises
+    ------
+    InputError
+        If the collection holds no run, or its shears are not all blinded alike.
+    """
+    for prefix in ("anacal", "anacal_forced"):
+        if known := sorted({*stored.by_tract(f"{prefix}_shear"), *stored.by_tract(f"{prefix}_noise")}):
+            break
+    else:
+        raise InputError(
+            f"There is no anacal_shear in the collection {stored.collection!r}. No patch was measured in it "
+            "either: check the bands and the log of pipetask."
+        )
+    if missing := sorted(set(tracts) - {own.tract for own in known}):
+        raise InputError(
+            f"The tracts {missing} were not measured; the first that were: {[t.tract for t in known[:10]]}."
+        )
+    commands = Commands(stored, repository)
+    readers = {
+        own: TractReader(stored, own, commands, prefix) for own in known if not tracts or own.tract in tracts
+    }
+    constants_of(reader.shear for reader in readers.values() if reader.shear is not None)
+    with treecorr_threads(1):
+        read = [reader.read(estimator) for reader in progress(list(readers.values()))]
+    found = dict(zip(readers, read, strict=True))
+    skymaps = [] if tracts or prefix != "anacal" else dict.fromkeys(own.skymap for own in known)
+    surveys = [
+        _survey(stored, name, {t: own for t, own in found.items() if t.skymap == name}) for name in skymaps
+    ]
+    return [own for own in surveys if own.sections or own.absent], list(found.values())
+
+
+def _survey(stored: Stored, skymap: str, tracts: dict[Tract, Findings]) -> Findings:
+    found = Findings(f"All of {skymap}")
+    shears = [own.shear for own in tracts.values() if own.shear is not None]
+    if (b_modes := stored.get("anacal_b_modes", skymap=skymap)) is not None:
+        if constants_of(b_modes) == constants_of(shears):
+            found.sections.append(sections.b_modes(b_modes))
+        else:
+            found.absent.append(
+                Absent("The B modes were blinded otherwise than these shears. Measure them again.")
+            )
+    if len(tracts) < 2:
+        return found
+    total = stored.get("anacal_survey_shear", skymap=skymap)
+    if total is not None and np.isclose(
+        total["sum_we1"][0], sum(own["sum_we1"][0] for own in shears), atol=0
+    ):
+        found.shear = total
+    else:
+        found.absent.append(
+            Absent("These tracts have not been added up. The task anacalSurvey of survey.yaml does that.")
+        )
+    regions = {
+        own.id: own.region
+        for own in stored.butler.query_dimension_records("tract", skymap=skymap, limit=None)
+    }
+    places = []
+    for tract, own in tracts.items():
+        if regions[tract.tract] is not None:
+            centre = LonLat(regions[tract.tract].getBoundingCircle().getCenter())
+            density = np.nan if own.shear is None else np.max(own.shear["n_eff"])
+            places.append((centre.getLon().asDegrees(), centre.getLat().asDegrees(), density))
+    if places:
+        text = "Each mark is the centre of a tract, with the highest effective density of its estimators."
+        found.sections.append(
+            Section("Footprint", text, [functools.partial(plot_tracts, *np.transpose(places))])
+        )
+    return found
