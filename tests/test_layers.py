@@ -30,10 +30,12 @@ ROWS = {
     "coadds": ("modes", "sky", "lsst.images"),
     "ingest": ("coadds", "the Butler", "GalSim"),
     "tomography": ("results", "simulation"),
-    "tasks": ("analysis", "ingest", "tomography", "the middleware"),
+    "stars": ("results", "ingest"),
+    "report": ("tasks",),
+    "tasks": ("analysis", "ingest", "stars", "tomography", "the middleware"),
     "simulation": ("coadds", "GalSim"),
     "validation": ("analysis", "ingest", "tomography"),
-    "cli": ("tasks", "validation", "science_platform"),
+    "cli": ("report", "validation", "science_platform"),
 }
 # These modules lie beside the folders. Any folder may use the first two.
 SHARED = ("errors", "_lazy")

@@ -79,8 +79,10 @@ def test_tables(measured):
     ]
     for row, prefix in zip(shear, ("paper", "paper_red", "exact", "exact_red"), strict=True):
         sums = [objects[f"{prefix}_{term}"].sum(dtype=float) for term in TERMS]
+        stored = [row[f"sum_{term}"] for term in TERMS]
+        np.testing.assert_allclose(sums, stored, atol=1e-6 * np.abs(stored).max())
         np.testing.assert_allclose(
-            np.linalg.solve(np.reshape(sums[2:], (2, 2)), sums[:2]), [row["g1"], row["g2"]], atol=1e-6
+            np.linalg.solve(np.reshape(stored[2:], (2, 2)), stored[:2]), [row["g1"], row["g2"]], atol=1e-9
         )
     # This WCS has +x West and +y North, so the sky frame is the pixel frame.
     direct = estimate_shear(ModeCatalog(measured.modes, measured.noise), "exact", jackknife_size=150)

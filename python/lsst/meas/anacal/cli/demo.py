@@ -24,14 +24,17 @@ _MARKER = ".meas-anacal-demo"
 @click.option("--catsim", default="", help="A CatSim FITS table to draw galaxies from.")
 @click.option("--seed", default=0, type=click.IntRange(0), help="Fixes the galaxies and the noise.")
 @click.option("--jobs", "-j", default=2, type=click.IntRange(1), help="Processes for pipetask.")
-def demo(output: Path, patch_cells: int, catsim: str, seed: int, jobs: int) -> None:
+@click.option("--stars", is_flag=True, help="Add stars, and test the PSF model with them.")
+def demo(output: Path, patch_cells: int, catsim: str, seed: int, jobs: int, stars: bool) -> None:
     """Simulate two patches of ten-year griz coadds with a known shear, and run the pipeline on them."""
+    import numpy as np
     from tqdm import tqdm
 
     from ..analysis.plots import plot_field
     from ..ingest.repository import COLLECTION, open_repository, put_tract
     from ..simulation.observing import Conditions
     from ..simulation.sky import simulate_coadds
+    from ..simulation.stars import add_stars, draw_stars
 
     repository = output / "repo"
     if repository.exists() and not (output / _MARKER).exists():
@@ -41,6 +44,8 @@ def demo(output: Path, patch_cells: int, catsim: str, seed: int, jobs: int) -> N
     side = 150 * patch_cells
     click.echo(f"1/4 Simulating {2 * side} x {side} pixels in griz.")
     mosaics = simulate_coadds((side, 2 * side), SHEAR, seed=seed, conditions=Conditions(catsim=catsim))
+    if stars:
+        mosaics = add_stars(mosaics, draw_stars(np.random.default_rng([seed, 1]), (side, 2 * side)))
 
     click.echo(f"2/4 Storing them in the Butler repository {repository}.")
     if repository.exists():
@@ -51,7 +56,8 @@ def demo(output: Path, patch_cells: int, catsim: str, seed: int, jobs: int) -> N
         put_tract(butler, mosaics, skymap="demo", patch_cells=patch_cells, tick=bar.update)
 
     click.echo("3/4 Running the pipeline.")
-    pipetask.run(pipetask.pipetask_command(repository, COLLECTION, "-j", str(jobs)))
+    pipeline = pipetask.PSF_PIPELINE if stars else pipetask.PIPELINE
+    pipetask.run(pipetask.pipetask_command(repository, COLLECTION, "-j", str(jobs), pipeline=pipeline))
 
     with open_repository(repository) as butler:
         shear, objects = (
@@ -65,3 +71,4 @@ def demo(output: Path, patch_cells: int, catsim: str, seed: int, jobs: int) -> N
         click.echo(f"  {describe(row)}   detected at {significance:.1f} sigma")
     plot_field([mosaics[band].image for band in "irg"], objects).savefig(output / "field.png")
     click.echo(f"The middle of the field, with its detections, is in {output / 'field.png'}.")
+    click.echo(f"For one page on this run: meas-anacal report {repository}")

@@ -15,6 +15,7 @@ from .ladder import ladder
 from .lists import ingest_positions, ingest_stars
 from .optimize import optimize, train
 from .path import path
+from .report import report
 from .run import run
 from .sacc import sacc
 from .show import show
@@ -45,6 +46,7 @@ class _Group(click.Group):
         ingest_positions,
         tomography,
         show,
+        report,
         sacc,
         path,
         validate,

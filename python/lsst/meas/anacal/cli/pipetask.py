@@ -15,6 +15,7 @@ import click
 
 PACKAGE = Path(__file__).resolve().parents[1]
 PIPELINE = "resource://lsst.meas.anacal/pipelines/anacal.yaml"
+PSF_PIPELINE = "resource://lsst.meas.anacal/pipelines/psf.yaml"
 OUTPUT_COLLECTION = "anacal"
 # The level and the text of a warning or an error in the log of pipetask, but for its note on EUPS versions.
 _TROUBLE = re.compile(r"^(?!lsst\.utils\.packages)[\w.]+ (WARNING|ERROR): (.*)", re.MULTILINE)
@@ -22,10 +23,10 @@ _TROUBLE = re.compile(r"^(?!lsst\.utils\.packages)[\w.]+ (WARNING|ERROR): (.*)",
 _EXCEPTION = re.compile(r"^[\w.]*Error: (.*)", re.MULTILINE)
 
 
-def pipetask_command(repository: Path, collection: str, *options: str) -> list[str]:
-    """Make the command that runs the default pipeline."""
+def pipetask_command(repository: Path, collection: str, *options: str, pipeline: str = PIPELINE) -> list[str]:
+    """Make the command that runs a pipeline."""
     places = ["-b", str(repository), "-i", collection, "-o", OUTPUT_COLLECTION]
-    return ["pipetask", "run", *places, "-p", PIPELINE, "--register-dataset-types", *options]
+    return ["pipetask", "run", *places, "-p", pipeline, "--register-dataset-types", *options]
 
 
 def shown(command: list[str]) -> str:

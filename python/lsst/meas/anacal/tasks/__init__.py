@@ -13,8 +13,12 @@ _HOMES = {
     "maps": ("AnacalMapConfig", "AnacalMapTask"),
     "measure": ("AnacalMeasureTask",),
     "measure_config": ("AnacalMeasureConfig",),
+    "measure_stars": ("AnacalMeasureStarsTask",),
+    "psf_tests": ("AnacalPsfTestsConfig", "AnacalPsfTestsTask"),
     "shear": ("AnacalShearTask",),
     "shear_config": ("AnacalShearConfig",),
+    "stars": ("AnacalStarsConfig", "AnacalStarsTask"),
+    "stars_config": ("AnacalMeasureStarsConfig",),
     "survey": ("AnacalSurveyConfig", "AnacalSurveyTask"),
 }
 
@@ -29,8 +33,14 @@ if TYPE_CHECKING:
     from .maps import AnacalMapTask as AnacalMapTask
     from .measure import AnacalMeasureTask as AnacalMeasureTask
     from .measure_config import AnacalMeasureConfig as AnacalMeasureConfig
+    from .measure_stars import AnacalMeasureStarsTask as AnacalMeasureStarsTask
+    from .psf_tests import AnacalPsfTestsConfig as AnacalPsfTestsConfig
+    from .psf_tests import AnacalPsfTestsTask as AnacalPsfTestsTask
     from .shear import AnacalShearTask as AnacalShearTask
     from .shear_config import AnacalShearConfig as AnacalShearConfig
+    from .stars import AnacalStarsConfig as AnacalStarsConfig
+    from .stars import AnacalStarsTask as AnacalStarsTask
+    from .stars_config import AnacalMeasureStarsConfig as AnacalMeasureStarsConfig
     from .survey import AnacalSurveyConfig as AnacalSurveyConfig
     from .survey import AnacalSurveyTask as AnacalSurveyTask
 else:
