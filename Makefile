@@ -2,7 +2,7 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint tutorial benchmark install
+.PHONY: demo test lint docs tutorial benchmark install
 
 demo: install
 	$(BIN)/meas-anacal demo
@@ -14,6 +14,11 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy python
+
+# Every page is read afresh, since Sphinx does not repeat the warnings of a page that has not changed.
+docs: install
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir doc/_build/doctrees doc doc/_build/html
+	@echo "The manual starts at doc/_build/html/index.html."
 
 tutorial: install
 	$(BIN)/python examples/cluster.py

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING
 
 from ._lazy import lazy_exports
+
+# pip reads the version from this line. scons writes its own to version.py, as for every Rubin package.
+__version__ = "1.0.0"
+with contextlib.suppress(ModuleNotFoundError):
+    from .version import __version__ as __version__
 
 _HOMES = {
     "analysis.correlations": ("shear_correlation", "tangential_profile"),
