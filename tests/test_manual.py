@@ -65,50 +65,55 @@ def patch(field):
 
 
 @pytest.fixture
-def run_page(field, catalog, patch, tmp_path, monkeypatch):
-    """Give a function that runs a page, with the files and the names that the examples take for granted."""
+def files(field, tmp_path, monkeypatch):
+    """Work in a folder that holds the files that the examples read."""
     monkeypatch.chdir(tmp_path)
     own = field["i"]
     fits.writeto("image.fits", own.image)
     fits.writeto("psf.fits", own.psf)
     fits.writeto("variance.fits", np.full(own.image.shape, own.variance))
     Table({"ra": [150.0], "dec": [2.0], "ebv": [0.02]}).write("ebv.fits")
-    names = {
-        "image": own.image,
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def prepared(field, catalog, patch):
+    """The names that an example may take for granted."""
+    return {
+        "measure": lsst.meas.anacal.measure,
+        "estimate_shear": lsst.meas.anacal.estimate_shear,
+        "image": field["i"].image,
         "r": field["r"].image,
-        "i": own.image,
-        "psf": own.psf,
-        "variance": own.variance,
+        "i": field["i"].image,
+        "psf": field["i"].psf,
+        "variance": field["i"].variance,
         "catalog": catalog,
         "modes": patch.modes,
         "noise": patch.noise,
         "config": tasks.AnacalShearConfig(),
     }
 
-    def run(page):
-        for number, code in enumerate(blocks_to_run(page), 1):
-            try:
-                exec(compile(code, f"<{page}, block {number}>", "exec"), names)
-            except Exception as error:
-                error.add_note(
-                    f"{code}\nMend the page, give it what it needs in run_page, or list it in EXEMPT."
-                )
-                raise
-        names["config"].validate()
-        return names
 
-    plt.switch_backend("agg")
-    yield run
-    plt.close("all")
+def run_page(page, names):
+    for number, code in enumerate(blocks_to_run(page), 1):
+        try:
+            exec(compile(code, f"<{page}, block {number}>", "exec"), names)
+        except Exception as error:
+            error.add_note(f"{code}\nMend the page, add what it needs to `prepared`, or list it in EXEMPT.")
+            raise
+    return names
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks_to_run(page) and page != "quickstart.md"])
-def test_a_page_s_python_runs(run_page, page):
-    run_page(page)
+def test_a_page_s_python_runs(files, prepared, page):
+    run_page(page, prepared)["config"].validate()
 
 
-def test_the_quickstart_finds_the_shear_that_it_puts_in(run_page):
-    names = run_page("quickstart.md")
+def test_the_quickstart_finds_the_shear_that_it_puts_in(files):
+    # A newcomer starts from an empty notebook.
+    names = run_page("quickstart.md", {})
     result = names["result"]
     stated = float(re.search(r"an error of about (0\.\d+)", PAGES["quickstart.md"])[1])
     assert [result.g1_err, result.g2_err] == pytest.approx([stated] * 2, rel=0.25)
