@@ -18,6 +18,7 @@ import yaml
 from astropy.io import fits
 from astropy.table import Table
 from helpers import ROOT, command, measure_task
+from test_data_vector import galaxies, noise, nz_table
 
 import lsst.meas.anacal
 from lsst.meas.anacal import tasks
@@ -78,6 +79,16 @@ def files(field, tmp_path, monkeypatch):
     plt.close("all")
 
 
+class SurveyButler:
+    """Stand in for the Butler of a survey, whose tracts would take minutes to measure."""
+
+    def get(self, name, *, tract):
+        rng, count = np.random.default_rng(tract), 1000
+        ra, dec = 150 + tract + rng.random(count), rng.random(count)
+        own = galaxies(ra, dec, 0.3 * noise(rng, count), {"bin1": np.ones(count)}, tract=tract)
+        return {"anacal_galaxy": own, "anacal_nz": nz_table()}[name]
+
+
 @pytest.fixture
 def prepared(field, catalog, patch):
     """The names that an example may take for granted."""
@@ -92,6 +103,8 @@ def prepared(field, catalog, patch):
         "catalog": catalog,
         "modes": patch.modes,
         "noise": patch.noise,
+        "butler": SurveyButler(),
+        "tracts": [0],
         "config": tasks.AnacalShearConfig(),
     }
 
@@ -108,6 +121,8 @@ def run_page(page, names):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks_to_run(page) and page != "quickstart.md"])
 def test_a_page_s_python_runs(files, prepared, page):
+    if any("to_sacc(" in code for code in blocks_to_run(page)):
+        pytest.importorskip("sacc", reason="The sacc extra is not installed.")
     run_page(page, prepared)["config"].validate()
 
 

@@ -10,7 +10,7 @@ from ._lazy import lazy_exports
 # pip reads the version from this line. scons writes its own to version.py, as for every Rubin package.
 __version__ = "1.0.0"
 with contextlib.suppress(ModuleNotFoundError):
-    from .version import __version__ as __version__
+    from .version import __version__ as __version__  # type: ignore[no-redef]
 
 _HOMES = {
     "analysis.correlations": ("shear_correlation", "tangential_profile"),
