@@ -14,7 +14,6 @@ import click
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import yaml
 from astropy.io import fits
 from astropy.table import Table
 from helpers import ROOT, command, measure_task
@@ -212,15 +211,6 @@ def test_a_wrong_command_is_caught(text, cause):
     (words,) = command_lines(text)
     with pytest.raises(click.UsageError, match=cause):
         check_command(words)
-
-
-def test_every_task_of_a_pipeline_is_exported_and_so_has_a_page():
-    used = set()
-    for path in (ROOT / "pipelines").glob("*.yaml"):
-        for task in yaml.safe_load(path.read_text()).get("tasks", {}).values():
-            used.add(task if isinstance(task, str) else task["class"])
-    own = {name.rpartition(".")[2] for name in used if name.startswith("lsst.meas.anacal.")}
-    assert "AnacalShearTask" in own and own <= set(tasks.__all__)
 
 
 def test_the_version_is_that_of_the_installed_package():

@@ -1,16 +1,18 @@
-"""A Sphinx extension that writes a page for each task that ``lsst.meas.anacal.tasks`` exports.
+"""A Sphinx extension that writes a page for each task of the package.
 
 The pages are made from the classes at the start of every build, so they cannot fall behind the code.
 """
 
 from __future__ import annotations
 
+import pkgutil
 import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import yaml
 from lsst.pex.config import ChoiceField, Config, DictField, Field, ListField, RangeField
 from lsst.pipe.base import PipelineTask, PipelineTaskConfig, connectionTypes
 from sphinx.application import Sphinx
@@ -68,10 +70,14 @@ Import these from ``{module}``.
 """
 
 
-def task_classes() -> list[type[PipelineTask]]:
-    """List the tasks that the package exports."""
-    exported = (getattr(tasks, name) for name in tasks.__all__)
-    return [found for found in exported if isinstance(found, type) and issubclass(found, PipelineTask)]
+def task_classes(pipelines: Path) -> set[type[PipelineTask]]:
+    """Find the package's tasks: those that it exports, and those that a folder of pipelines uses."""
+    paths = [f"{tasks.__name__}.{name}" for name in tasks.__all__]
+    for pipeline in pipelines.glob("*.yaml"):
+        for task in yaml.safe_load(pipeline.read_text(encoding="utf-8")).get("tasks", {}).values():
+            paths.append(task if isinstance(task, str) else task["class"])
+    own = (pkgutil.resolve_name(path) for path in paths if path.startswith(f"{tasks.__name__}."))
+    return {found for found in own if isinstance(found, type) and issubclass(found, PipelineTask)}
 
 
 def task_page(task: type[PipelineTask]) -> str:
@@ -81,7 +87,7 @@ def task_page(task: type[PipelineTask]) -> str:
     return _PAGE.format(
         name=task.__name__,
         rule="#" * len(task.__name__),
-        module=tasks.__name__,
+        module=tasks.__name__ if task.__name__ in tasks.__all__ else task.__module__,
         summary=(task.__doc__ or "").split("\n\n")[0],
         label=task._DefaultName,
         dimensions=_in_words(connections.dimensions) or "run",
@@ -160,7 +166,7 @@ def write_pages(app: Sphinx) -> None:
     if folder.exists():
         shutil.rmtree(folder)
     folder.mkdir()
-    for task in task_classes():
+    for task in task_classes(Path(app.srcdir).parent / "pipelines"):
         (folder / f"{tasks.__name__}.{task.__name__}.rst").write_text(task_page(task), encoding="utf-8")
 
 
