@@ -28,7 +28,10 @@ SHAPE = (1536, 1536)
 MIDDLE = SHAPE[0] * PIXEL_SCALE / 2
 # Galaxies are drawn this many arcsec beyond the radii of the fit, so that those inside have neighbours.
 MARGIN = 6.0
-BINS = 12
+# Bins this narrow let the model be taken at their mean radius.
+BINS = 24
+# One cluster gives its mass to about 3%, so this many give 0.25%. Each takes about two seconds.
+CLUSTERS = 160
 CONDITIONS = Conditions()
 
 
@@ -109,4 +112,4 @@ if __name__ == "__main__":
     # GalSim's NFWHalo raises this warning of NumPy's, harmlessly, away from the halo's centre.
     warnings.filterwarnings("ignore", "'where' used without 'out'")
     with threadpoolctl.threadpool_limits(1):
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 60)
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else CLUSTERS)

@@ -17,10 +17,20 @@ from lsst.meas.anacal import (
 )
 from lsst.meas.anacal.results.summary import square_regions, sum_by
 from lsst.meas.anacal.simulation.sky import simulate_coadds
+from lsst.meas.anacal.tasks import AnacalShearConfig
 
 
 def colour_redshift(magnitudes):
     return 1 + 0.5 * np.tanh(magnitudes["r"] - magnitudes["i"])
+
+
+def columns_that_txpipe_reads(config):
+    """List what TXIngestAnacal asks the Butler for. The name of a derivative has a "d" at the braces."""
+    patterns = ["{}wsel", "{}esq", "lsst_i_{}s2n_fpfs1"]
+    patterns += [f"{config['prefix']}_{{}}{name}" for name in ("e1", "e2", "m00", "m20")]
+    patterns += [f"lsst_{b}_{{}}mag_{config['scale']}{end}" for b in config["bands"] for end in ("", "_err")]
+    names = {"ra", "dec", "mask_value", *(f"zmode_{end}" for end in ("0", "1p", "1m", "2p", "2m"))}
+    return names.union(*([p.format(""), p.format("d") + "_dg1", p.format("d") + "_dg2"] for p in patterns))
 
 
 @pytest.fixture(scope="module")
@@ -70,10 +80,14 @@ def test_the_task_s_export_has_what_txpipe_reads(field):
     result = shear_task(measured, **fields, txpipe_redshift=f"{__name__}.colour_redshift")
     table = result.txpipe
     np.testing.assert_array_equal(table["id"], result.galaxies["id"])
-    assert all(np.isfinite(c).all() and c.description for c in table.itercols())
+    assert all(c.description and (c.dtype.kind == "U" or np.isfinite(c).all()) for c in table.itercols())
     assert (table["lsst_g_mag_gauss2"] == 40).all() and not table["lsst_g_dmag_gauss2_dg1"].any()
 
     stages = yaml.safe_load((ROOT / "examples/txpipe.yml").read_text())
+    ingest = stages["TXIngestAnacal"]
+    assert columns_that_txpipe_reads(ingest) <= set(table.colnames)
+    assert ingest["use_butler"] and ingest["select_tracts"]
+    assert ingest["butler_object_name"] == AnacalShearConfig().connections.txpipe
     (step,) = {stages[name]["delta_gamma"] for name in ("TXIngestAnacal", "TXSourceSelectorAnaCal")}
     sheared = {b: table[f"lsst_{b}_mag_gauss2"] - step * table[f"lsst_{b}_dmag_gauss2_dg2"] for b in "ri"}
     np.testing.assert_allclose(table["zmode_2m"], colour_redshift(sheared), atol=1e-5)

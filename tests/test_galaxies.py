@@ -117,7 +117,9 @@ def test_patch_borders_change_nothing(measured, tract):
     one_at_a_time = sum(len(shear_task(patch).galaxies) for patch in patches)
     assert len(whole) == len(cut) < one_at_a_time
     for name in set(whole.colnames) - {"patch", "cell"}:
-        if not name.endswith(("_e1", "_e2", "_response")):
+        if whole[name].dtype.kind == "U":
+            np.testing.assert_array_equal(cut[name], whole[name])
+        elif not name.endswith(("_e1", "_e2", "_response")):
             np.testing.assert_allclose(cut[name], whole[name], rtol=1e-4, atol=2e-3, err_msg=name)
 
 
@@ -184,6 +186,13 @@ def test_matching(measured, tract):
     for given, cause in ((None, "has no 'object'"), (handle(reference["objectId", "coord_ra"]), "coord_dec")):
         with pytest.raises(InputError, match=cause):
             task.run(*handles([measured]), tract=0, reference=given)
+
+
+def test_an_id_goes_only_to_the_nearest_galaxy_within_the_radius():
+    # Offsets in arcsec. The first two galaxies lie on either side of RA = 0, and share their nearest object.
+    galaxies = Table({"ra": np.array([-0.2, 0.3, 10.45, 20.55]) / 3600 % 360, "dec": np.zeros(4)})
+    reference = Table({"objectId": [5, 6, 7], "coord_ra": np.array([0, 10, 20]) / 3600, "coord_dec": [0] * 3})
+    assert list(match_objects(galaxies, reference)["objectId"]) == [5, -1, 6, -1]
 
 
 def test_an_empty_patch_has_the_same_columns(field, tract):
