@@ -393,9 +393,11 @@ def test_survey_adds_tracts(measured, field, caplog):
         )
 
 
-def test_patches_measured_differently_are_refused(measured, field):
+def test_patches_measured_differently_are_refused(measured, field, caplog):
     with pytest.raises(InputError, match="added_noise"):
         shear_task(measured, measure_task(field, added_noise=True)[1])
+    shear_task(measured, measure_task(field, flux_aperture=1.25)[1])
+    assert "different apertures" in caplog.text
 
 
 def test_a_later_format_is_refused(measured):

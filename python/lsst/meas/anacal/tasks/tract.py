@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from lsst.pipe.base import connectionTypes as cT
 from ..errors import InputError
 from ..modes.catalog import ModeCatalog
 from .measure_config import PATCH, TRACT
+
+_LOG = logging.getLogger(__name__)
 
 
 class PatchInputs(PipelineTaskConnections, dimensions=TRACT):
@@ -72,6 +75,7 @@ class PatchStream:
         return sum(handle.get(component="rowcount") for handle in self._modes.values())
 
     def __iter__(self) -> Iterator[tuple[int, ModeCatalog]]:
+        apertures = set()
         for patch in sorted(self._modes.keys() | self._noise.keys()):
             if patch not in self._modes or patch not in self._noise:
                 self.failed[patch] = "Only one of its modes and noise tables exists."
@@ -81,15 +85,21 @@ class PatchStream:
                 self.failed[patch] = str(noise["failure"][0])
                 continue
             catalog = ModeCatalog(self._modes[patch].get(), noise)
-            meta = {"bands": catalog.bands, "flux_aperture": catalog.settings.flux_aperture}
-            meta |= {key: noise[key][0].item() for key in self._MUST_AGREE}
+            meta = {"bands": catalog.bands} | {key: noise[key][0].item() for key in self._MUST_AGREE}
             if self.used and meta != self.meta:
                 raise InputError(
                     f"Patch {patch} was measured with {meta}, but patch {self.used[0]} with {self.meta}."
                 )
             self.meta = meta
+            apertures.add(catalog.settings.flux_aperture)
             self.used.append(patch)
             yield patch, catalog
+        if len(apertures) > 1:
+            _LOG.warning(
+                "The patches' fluxes are in different apertures, of %s arcsec, so a cut on them selects "
+                "other galaxies in each. Give anacalMeasure one flux_aperture.",
+                ", ".join(sorted(map(str, apertures))),
+            )
         if not self.used:
             raise NoPatchError(
                 "Every patch failed. " + " ".join(f"Patch {p}: {why}" for p, why in self.failed.items())
