@@ -72,8 +72,7 @@ def test_decam_runs_with_its_own_psf_weight_and_mask(real):
     assert np.median(coadd.variance.array) ** 0.5 == pytest.approx(noise, rel=0.05)
     assert abs(np.median(coadd.image.array)) < 0.1 * noise
     cells = get_all(real[0], "anacal_noise")["decam", 0, 0]
-    # At a scale of 2 pixels, the PSFEx model's noise keeps one of the four cells from being deconvolved.
-    assert np.sum(cells["status"] == 0) >= 3
+    assert list(cells["status"]) == [0] * 4
     assert np.median(cells["z_noise_ratio"]) == pytest.approx(1, abs=0.15)
     objects = get_all(real[0], "anacal_object")["decam", 0]
     ra, dec = WCS(cards).all_pix2world(objects["x"], objects["y"], 0)
@@ -264,6 +263,11 @@ def test_show_says_what_is_empty_or_stale_and_why(files, rng):
         ("ingest repo image.fits --psf psf.fits --collection a,b", "--collection"),
         ("run image.fits --psf psf.fits -c anacalMeasure:sigma=1", "sigma"),
         ("run image.fits --psf psf.fits -c sigma_h=1", "LABEL:NAME=VALUE"),
+        ("demo --catsim image.fits", "image.fits as a CatSim table"),
+        ("demo --catsim text.fits", "text.fits as a CatSim table"),
+        ("demo --catsim broken/butler.yaml", "butler.yaml as a CatSim table"),
+        ("demo --catsim absent.fits", "absent.fits as a CatSim table"),
+        ("demo --catsim broken", "broken as a CatSim table"),
     ],
 )
 def test_mistakes_end_in_a_message(files, monkeypatch, arguments, cause):
@@ -272,3 +276,20 @@ def test_mistakes_end_in_a_message(files, monkeypatch, arguments, cause):
     (files / "broken/butler.yaml").write_text("registry: [")
     result = cli(*arguments.split())
     assert result.exit_code and cause in result.output, result.output
+
+
+@pytest.mark.parametrize(
+    "i_ab, cause",
+    [
+        ([], "no rows"),
+        ([24, np.nan], "one finite number"),
+        (["24", "faint"], "one finite number"),
+        ([[24.0, 25.0]], "one finite number"),
+    ],
+)
+def test_a_catsim_table_that_cannot_be_drawn_from_is_named(tmp_path, i_ab, cause):
+    names = "fluxnorm_bulge fluxnorm_disk fluxnorm_agn a_b b_b a_d b_d pa_bulge pa_disk g_ab r_ab z_ab"
+    Table(dict.fromkeys(names.split(), np.ones(len(i_ab))) | {"i_ab": i_ab}).write(tmp_path / "catsim.fits")
+    result = cli("demo", "--catsim", tmp_path / "catsim.fits", "--output", tmp_path / "demo")
+    assert result.exit_code == 1 and cause in result.output, result.output
+    assert not (tmp_path / "demo").exists()

@@ -41,8 +41,13 @@ def test_any_camera_and_seeing_can_be_measured(seed):
     psfs = {b: np.array([[stamp(w, kind, scale) for w in row]]) for b, row in zip("ri", widths, strict=True)}
     catalog = measure(dict.fromkeys("ri", np.zeros((40, 90))), psfs, 1.0, scale)
     assert (catalog.noise["status"] == CellStatus.OK).all()
-    floor = max(1.75 * scale, 0.55 * widths.max())
-    assert floor <= catalog.settings.sigma_h <= 1.2 * max(floor, 2.5 * scale, 0.65 * widths.mean())
+    floor = max(2.5 * scale, 0.55 * widths.max())
+    assert floor <= catalog.settings.sigma_h <= 1.2 * max(floor, 0.65 * widths.mean())
+
+
+@pytest.mark.parametrize("fwhm", [0.7, 0.8, 0.9])
+def test_coarser_pixels_do_not_keep_the_papers_scale(fwhm):
+    assert choose_sigma_h([stamp(fwhm, scale=0.263)], 0.263) == 0.66
 
 
 def test_a_few_faulty_cells_do_not_set_the_scale_but_a_broad_region_does():

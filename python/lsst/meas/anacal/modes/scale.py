@@ -10,14 +10,15 @@ import numpy as np
 
 from ..errors import InputError
 from .psf import PsfSet, full_widths
-from .settings import MAX_SIGMA_PIXELS, MIN_SIGMA_PIXELS, Settings
+from .settings import MAX_SIGMA_PIXELS, Settings
 from .status import CellStatus
 
 # The scale over the typical FWHM that gives the most precise shear, and the least scale over the broadest
 # FWHM that deconvolves it well.
 BEST_RATIO = 0.65
 LEAST_RATIO = 0.55
-# The least scale, in pixels, that samples the kernels of every estimator.
+# The least scale, in pixels, that samples the kernels of every estimator. Narrower ones also reach the
+# pixels' highest wave numbers, where a PSF model fitted to stars is only noise and cannot be divided by.
 LEAST_PIXELS = 2.5
 # The default scale is kept when the best one lies between these, in arcsec, since precision is flat there.
 DEFAULT_RANGE = (0.44, 0.62)
@@ -33,7 +34,7 @@ def choose_sigma_h(psfs: Iterable[PsfSet | np.ndarray], pixel_scale: float) -> f
 
     It is 0.65 times the bands' mean FWHM, but no less than 0.55 times the broadest FWHM of any sound cell,
     nor than 2.5 pixels. It is rounded up to two digits. But it is 0.52 arcsec wherever that is about as good
-    and spans the 1.75 pixels that `Settings` requires.
+    and meets both floors.
 
     Parameters
     ----------
@@ -55,13 +56,12 @@ def choose_sigma_h(psfs: Iterable[PsfSet | np.ndarray], pixel_scale: float) -> f
             f"{pixel_scale:.4g}."
         )
     bands = [widths * pixel_scale for widths in map(_usable_widths, psfs) if widths.size]
-    best, least = Settings.sigma_h, 0.0
+    best, least = Settings.sigma_h, LEAST_PIXELS * pixel_scale
     if bands:
         best = BEST_RATIO * float(np.mean([np.median(widths) for widths in bands]))
-        least = LEAST_RATIO * max(map(_broadest, bands))
-    scale = max(best, least, LEAST_PIXELS * pixel_scale)
-    is_near_default = best <= DEFAULT_RANGE[1] and scale >= DEFAULT_RANGE[0]
-    if is_near_default and max(least, MIN_SIGMA_PIXELS * pixel_scale) <= Settings.sigma_h:
+        least = max(least, LEAST_RATIO * max(map(_broadest, bands)))
+    scale = max(best, least)
+    if DEFAULT_RANGE[0] <= scale <= DEFAULT_RANGE[1] and least <= Settings.sigma_h:
         scale = Settings.sigma_h
     digits = 1 - math.floor(math.log10(scale))
     return min(math.ceil(round(scale * 10**digits, 6)) / 10**digits, MAX_SIGMA_PIXELS * pixel_scale)

@@ -51,8 +51,8 @@ _CAUSES = {
     CellStatus.NO_DATA: "there is no PSF, or no unmasked pixel with a finite value and a positive variance",
     CellStatus.PSF_INVALID: "the PSF is not finite, has no positive sum, or could not be evaluated",
     CellStatus.PSF_OFF_CENTRE: (
-        "the PSF is off centre; its centre must be pixel (nx // 2, ny // 2), counted from 0, which for an "
-        "even size is half a pixel from the middle of the stamp"
+        "the PSF is off centre; its centre must be pixel (nx // 2, ny // 2), counted from 0, or along an "
+        "even side the middle of the stamp"
     ),
     CellStatus.PSF_TOO_BROAD: "the PSF is too broad for sigma_h; raise sigma_h to half the FWHM or more",
     CellStatus.CROWDED: (

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 
 import numpy as np
+from astropy.io.registry import IORegistryError
 from astropy.table import Table
 
 from ..errors import InputError
@@ -133,11 +134,26 @@ def _from_model(rng: np.random.Generator, count: int, density: float) -> tuple[n
 
 @functools.lru_cache(maxsize=1)
 def _read_catsim(path: str) -> dict[str, np.ndarray]:
-    table = Table.read(path)
+    try:
+        table = Table.read(path)
+    except (OSError, ValueError, TypeError, IORegistryError) as error:
+        # The registry follows its message with a table of every format.
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"Cannot read {path} as a CatSim table: {cause}") from error
     names = (*_CATSIM_COLUMNS, *(f"{band}_ab" for band in BANDS))
     if missing := [name for name in names if name not in table.columns]:
         raise InputError(f"{path} is no CatSim table: it lacks the columns {missing}.")
+    if not len(table):
+        raise InputError(f"The CatSim table {path} has no rows.")
+    if faulty := [name for name in names if not _holds_numbers(table[name])]:
+        raise InputError(f"The columns {faulty} of {path} must hold one finite number in every row.")
     return {name: np.asarray(table[name], float) for name in names}
+
+
+def _holds_numbers(values: np.ndarray) -> bool:
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or np.ma.is_masked(values):
+        return False
+    return bool(np.isfinite(values).all())
 
 
 def _from_catsim(rng: np.random.Generator, count: int, path: str) -> tuple[np.ndarray, ...]:
