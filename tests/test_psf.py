@@ -18,7 +18,7 @@ BLANK = np.zeros((40, 40))
 
 @pytest.mark.parametrize(
     "kind, fwhms, radius",
-    [("von Karman", [1.45], 0.2), ("Kolmogorov", [1.0, 1.25, 1.5], 0.5), ("Moffat", [1.5], 0.8)],
+    [("von Karman", [1.45], 0.2), ("Kolmogorov", [1.0, 1.25, 1.5], 0.2), ("Moffat", [1.5], 0.8)],
 )
 def test_cut_wings_do_not_bias_the_shear(kind, fwhms, radius):
     psfs = {f"band{i}": seeing(kind, fwhm) for i, fwhm in enumerate(fwhms)}
@@ -91,6 +91,12 @@ def test_continuing_piffs_stamps_at_good_seeing_needs_no_larger_tiles():
     stamps = PsfSet.from_stamps(padded(stamp_of(seeing("Kolmogorov", 0.8)))[None], 2.6).stamps
     assert stamps[0, 17, 3] > 0
     assert get_basis(2.6, stamps.shape[-1]).margin == get_basis(2.6, 35).margin
+
+
+def test_wings_in_very_good_seeing_go_as_far_as_is_free():
+    truth = stamp_of(seeing("Moffat", 0.5))
+    found = PsfSet.from_stamps(truth[None, 9:-9, 9:-9], 2.6).stamps[0]
+    np.testing.assert_allclose(found[17, 4:31], truth[17, 4:31], rtol=0.1)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -13,7 +13,8 @@ WIDE_ENOUGH = 7.4
 # Continued wings fade to zero over TAPER_WIDTH, and end no nearer than WING_RADIUS. Both are in FWHM.
 WING_RADIUS = 4.25
 TAPER_WIDTH = 1.4
-# In good seeing the wings end a little early, at this many pixels, since wider stamps need larger transforms.
+# In good seeing the wings end at this many pixels. Wider stamps need larger transforms, and narrower ones
+# leave a brighter ring of false peaks around each bright star, where its own wings outlast the model's.
 FREE_RADIUS = 17.5
 # The wings are fitted from this fraction of the trusted radius outwards.
 FIT_FROM = 0.75
@@ -202,7 +203,7 @@ def _plan(group: _Group, radius: float | None, widest: float) -> _Plan | None:
     kept, fwhm = min(trusted, half), min(group.fwhm, widest)
     end = max(WING_RADIUS * fwhm, kept + TAPER_WIDTH * fwhm)
     if end < 1.1 * FREE_RADIUS:
-        end = min(end, FREE_RADIUS)
+        end = FREE_RADIUS
     return _Plan(group, trusted, FIT_FROM * kept, fit_to, end)
 
 
