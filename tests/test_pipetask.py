@@ -10,7 +10,9 @@ import galsim
 import numpy as np
 import pytest
 from astropy.table import Table, vstack
+from click.testing import CliRunner
 from helpers import (
+    PIPELINES,
     PROGRAMS,
     PSF,
     ROOT,
@@ -24,8 +26,11 @@ from helpers import (
     ring,
 )
 from lsst.daf.butler import Butler, DatasetType
+from lsst.pipe.base import Pipeline
+from lsst.pipe.base.simple_pipeline_executor import SimplePipelineExecutor
 
 from lsst.meas.anacal import Flag, ModeCatalog
+from lsst.meas.anacal.cli.main import main
 from lsst.meas.anacal.coadds.cell_coadd import from_cell_coadd
 from lsst.meas.anacal.coadds.mosaic import Mosaic, tangent_wcs
 from lsst.meas.anacal.ingest.repository import open_repository, put_tract
@@ -119,7 +124,10 @@ def test_a_tract_lists_its_failed_and_missing_patches(repository):
     assert tuple(
         get_all(repository, "anacal_survey_shear")["test",]["tracts", "tracts_with_failures"][0]
     ) == ("0 1", "1")
-    assert "failed patches 1" in command("meas-anacal", "show", repository, "--collection", "out").stdout
+    assert (
+        "failed patches 1"
+        in CliRunner().invoke(main, ["show", str(repository), "--collection", "out"]).output
+    )
 
 
 def test_a_tract_with_nothing_but_failures_is_an_error(repository):
@@ -187,27 +195,36 @@ def test_the_local_site_keeps_to_loopback():
     assert config.monitoring is None and not config.usage_tracking
 
 
+def run_first_patch(repository, name, output, *, stars=False):
+    """Run a shipped pipeline in this process, which spares the start-up of pipetask."""
+    pipeline = Pipeline.from_uri(f"{PIPELINES}/{name}")
+    if stars:
+        pipeline.addConfigFile("anacalMeasure", str(ROOT / "config/bright_stars.py"))
+    where = "skymap='test' AND tract=0 AND patch=0"
+    with SimplePipelineExecutor.prep_butler(str(repository), ["coadds"], output) as butler:
+        executor = SimplePipelineExecutor.from_pipeline(pipeline, where=where, butler=butler)
+        executor.run(register_dataset_types=True)
+
+
 def test_stars_forced_positions_and_the_export(repository, field):
-    patch = ("-d", "skymap='test' AND tract=0 AND patch=0")
-    stars = ("-C", f"anacalMeasure:{ROOT / 'config/bright_stars.py'}")
     ra, dec = field["i"].wcs.pixel_to_world_values([100.5, 200.0], [150.0, 60.25])
     with open_repository(repository) as butler:
         for name in ("bright_stars", "object"):
             butler.registry.registerDatasetType(
                 DatasetType(name, ["tract"], "ArrowAstropy", universe=butler.dimensions)
             )
-        absent = pipetask(repository, *patch, *stars, output="absent", check=False)
-        assert absent.returncode and "bright_stars" in absent.stdout
+        with pytest.raises(Exception, match="bright_stars"):
+            run_first_patch(repository, "anacal.yaml", "absent", stars=True)
         place = {"skymap": "test", "tract": 0, "run": "coadds"}
         butler.put(Table({"ra": ra[:1], "dec": dec[:1], "flux": [1e6]}), "bright_stars", **place)
         butler.put(Table({"objectId": [7, 8], "coord_ra": ra, "coord_dec": dec}), "object", **place)
 
-    pipetask(repository, *patch, *stars, pipeline="forced.yaml", output="forced")
+    run_first_patch(repository, "forced.yaml", "forced", stars=True)
     forced = get_all(repository, "anacal_forced_object", "forced")["test", 0]
     assert list(forced["id"]) == [7, 8] and list(forced["flags"] & Flag.STAR) == [Flag.STAR, 0]
     np.testing.assert_allclose(forced["y"], [150, 60.25], atol=1e-4)
 
-    pipetask(repository, *patch, pipeline="txpipe.yaml", output="txpipe")
+    run_first_patch(repository, "txpipe.yaml", "txpipe")
     export = get_all(repository, "anacal_txpipe", "txpipe")["test", 0]
     # What TXIngestAnacal.setup_input asks for, but for the photometric redshifts.
     wanted = {
