@@ -7,7 +7,7 @@ from pathlib import Path
 from lsst.daf.butler import Butler
 from PIL import Image
 
-from lsst.meas.anacal.analysis.strips import shear_of
+from lsst.meas.anacal.analysis.strips import shear_of, strip_shears
 from lsst.meas.anacal.cli.main import main
 
 SIDE, PIXEL_SCALE = 2600, 0.2
@@ -36,3 +36,6 @@ for label, rows, columns in (
     sums = shear_of(rows)
     shears = " | ".join(f"{g:+.3f} ± {error:.3f}" for g, error in zip(sums.shear, sums.error, strict=True))
     print(f"| {label} | {len(rows) / (columns * SIDE * (PIXEL_SCALE / 60) ** 2):.0f} | {shears} |")
+for axis in "xy":
+    errors = strip_shears(objects, axis)["g1_err"]
+    print(f"Strips of {axis} have errors in g1 of {errors.min():.3f} to {errors.max():.3f}.")
