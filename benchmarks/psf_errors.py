@@ -7,6 +7,7 @@ folder after changing the code.
 
 import dataclasses
 import functools
+import itertools
 import pickle
 import sys
 import time
@@ -23,7 +24,6 @@ from lsst.meas.anacal.analysis.null_tests import NullTests
 from lsst.meas.anacal.analysis.psf_bias import predicted_bias
 from lsst.meas.anacal.analysis.psf_colour import colour_slopes
 from lsst.meas.anacal.analysis.psf_residuals import NAMES, Residuals
-from lsst.meas.anacal.estimators.samples import sample_weight
 from lsst.meas.anacal.simulation import chromatic
 from lsst.meas.anacal.simulation.population import BANDS, draw_galaxies, shear_matrix
 from lsst.meas.anacal.simulation.stars import draw_stars
@@ -38,7 +38,8 @@ COUNTS = {"null": 30, "wrong": 8, "leakage": 6, "colour_stars": 6, "colour_galax
 FIRST_SEED = 100
 SIDE = 1200
 SHEAR = 0.1
-SAMPLES = {"blue": "below(g - i, 1.5, 0.4)", "red": "above(g - i, 1.5, 0.4)"}
+# The templates and the redshifts of each sample of galaxies. The tests use other redshifts.
+SAMPLES = {"blue": (["Scd", "Im"], np.linspace(0.13, 1.63, 11)), "red": (["E"], np.linspace(0.17, 1.17, 11))}
 
 
 def results(trial):
@@ -101,16 +102,16 @@ def null():
 
 def wrong_field(seed):
     """Give what a field's stars predict of a wrong model, and what that model does to the same pixels."""
-    right = [fields.star_field(seed, SIDE, g)[0] for g in (SHEAR, -SHEAR)]
+    right = [fields.star_field(seed, SIDE, g)[0] for g in (0j, SHEAR, -SHEAR)]
     spoiled = [fields.with_errors(mosaics) for mosaics in right]
     measured, patch_stars = fields.run_patch(spoiled[0])
     stars, sheared = fields.run_stars(patch_stars).stars, shear_task(measured, estimators=["exact"])
     row = predicted_bias(stars, sheared.shear, sheared.galaxies)[0]
-    plus, minus = (fields.mean_shear(a) - fields.mean_shear(b) for a, b in zip(spoiled, right, strict=True))
+    c, plus, minus = (fields.mean_shear(a) - fields.mean_shear(b) for a, b in zip(spoiled, right, strict=True))
     return {
         "errors": Residuals.of(stars, "all").mean,
         "predicted": [row["m"], row["c1"], row["c2"]],
-        "real": [(plus - minus).real / (2 * SHEAR), (plus + minus).real / 2, (plus + minus).imag / 2],
+        "real": [(plus - minus).real / (2 * SHEAR), c.real, c.imag],
     }
 
 
@@ -153,15 +154,15 @@ def leakage():
 
 @functools.cache
 def chromatic_sky():
-    """Give the PSFs, and galaxies' spectra at other redshifts than those of the tests. A third are E."""
-    blue = chromatic.galaxy_spectra(["Sbc", "Scd", "Im"], np.linspace(0.13, 1.63, 11))
-    red = chromatic.galaxy_spectra(["E"], np.linspace(0.17, 1.17, 16))
-    return fields.ChromaticSky(), chromatic.node_fluxes(blue + red)
+    """Give the PSFs, and the spectra of each sample."""
+    spectra = {name: chromatic.node_fluxes(chromatic.galaxy_spectra(*own)) for name, own in SAMPLES.items()}
+    return fields.ChromaticSky(), spectra
 
 
-def chromatic_galaxies(seed, side, shear):
-    """Give the spectra of a blended field, whose galaxies each have a spectrum at random."""
-    (sky, library), rng = chromatic_sky(), np.random.default_rng([13, seed, side])
+def chromatic_galaxies(seed, side, shear, samples):
+    """Give the spectra of a blended field, whose galaxies each have one of some samples' at random."""
+    (sky, spectra), rng = chromatic_sky(), np.random.default_rng([15, seed, side])
+    library = np.concatenate([spectra[name] for name in samples])
     galaxies = draw_galaxies(rng, width=0.2 * side, height=0.2 * side).distorted(
         shear_matrix(shear), move=False
     )
@@ -172,7 +173,7 @@ def colour_stars_field(seed, side=900):
     """Find and measure the stars of a chromatic field."""
     sky, shape = chromatic_sky()[0], (side, side)
     stars = draw_stars(np.random.default_rng([14, seed]), shape, density=30)
-    spectra = chromatic_galaxies(seed, side, 0j)
+    spectra = chromatic_galaxies(seed, side, 0j, SAMPLES)
     spectra += sky.star_spectra(stars.positions, stars.flux[:, BANDS.index("i")], shape)
     return fields.run_patch(fields.as_mosaics(sky.observe(spectra, shape), sky.models, seed=seed))[1]
 
@@ -194,20 +195,18 @@ def colour_galaxies_field(seed, side=750):
     sky, shifts = chromatic_sky()[0], {}
     corrections = {"none": None} | {k: ColourCorrection.from_table(v) for k, v in fitted_slopes().items()}
     variances = {band: noise**2 for band, noise in fields.NOISE.items()}
-    for g1 in (SHEAR, -SHEAR):
-        spectra, catalogs = chromatic_galaxies(seed, side, g1), []
+    for sample, g1 in itertools.product(SAMPLES, (SHEAR, -SHEAR)):
+        spectra, catalogs = chromatic_galaxies(seed, side, g1, [sample]), []
         for is_chromatic in (False, True):
             mosaics = fields.as_mosaics(
                 sky.observe(spectra, (side, side), chromatic=is_chromatic), sky.models, seed=seed
             )
             images = {band: mosaic.image for band, mosaic in mosaics.items()}
             catalogs.append(measure(images, sky.models, variances, shape_bands=BANDS))
-        for sample, expression in SAMPLES.items():
-            estimator = get_estimator("exact").times(sample_weight(expression))
-            right = estimate_shear(catalogs[0], estimator)
-            for name, correction in corrections.items():
-                real = estimate_shear(catalogs[1], estimator, colour_correction=correction)
-                shifts.setdefault((sample, name), []).append(complex(real.g1 - right.g1, real.g2 - right.g2))
+        right = estimate_shear(catalogs[0])
+        for name, correction in corrections.items():
+            real = estimate_shear(catalogs[1], colour_correction=correction)
+            shifts.setdefault((sample, name), []).append(complex(real.g1 - right.g1, real.g2 - right.g2))
     return {
         key: ((plus - minus).real / (2 * SHEAR), (plus + minus) / 2) for key, (plus, minus) in shifts.items()
     }

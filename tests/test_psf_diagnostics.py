@@ -13,6 +13,7 @@ from lsst.meas.anacal.analysis.psf_tangential import around_cells
 from lsst.meas.anacal.analysis.regions import Field, binning
 from lsst.meas.anacal.analysis.significance import sum_significance, trend_significance
 from lsst.meas.anacal.coadds.mosaic import tangent_wcs
+from lsst.meas.anacal.results.colour_index import colour_index
 from lsst.meas.anacal.tasks import AnacalDiagnosticsTask
 
 
@@ -112,12 +113,20 @@ def test_shear_around_the_centres_of_cells(rng):
 
 @pytest.mark.parametrize(
     "bands, expected",
-    [("ugrizy", "ur gi rz iy"), ("griz", "gr gi rz iz"), ("ri", "ri ri ri ri"), ("gi", "gi gi gi gi")],
+    [("ugrizy", "ugr gri riz izy"), ("griz", "gr gri riz iz"), ("ri", "ri ri ri ri"), ("gi", "gi gi gi gi")],
 )
 def test_each_band_s_colour_is_that_of_its_neighbours(bands, expected):
     stars = Table({f"{band}_flux": [1.0 if band in bands else np.nan] for band in "ugrizy"})
     assert ["".join(neighbours_colour(stars, band)) for band in "griz"] == expected.split()
     assert neighbours_colour(stars, "F814W") is None
+
+
+def test_a_colour_of_three_bands_survives_a_band_that_is_not_detected(rng):
+    fluxes, noises = 300 * 10 ** (0.4 * 1.5 * np.arange(-1, 2)), np.array([200.0, 1.0, 1.0])
+    assert colour_index(fluxes, noises) == pytest.approx(3, abs=1e-4)
+    noisy = fluxes[:, None] + noises[:, None] * rng.normal(size=(3, 4000))
+    assert colour_index(noisy, noises).mean() == pytest.approx(3, abs=0.05)
+    assert colour_index(noisy[::2], noises[::2]).mean() < 2
 
 
 def test_null_tests_are_blinded_as_the_shear_is(field, monkeypatch):

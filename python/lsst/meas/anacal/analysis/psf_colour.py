@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
 from ..modes.columns import column, make_table
+from ..results.colour_index import colour_index
 from .psf_residuals import ERROR_NAMES, Residuals, bands_of, floats
 
-type Colour = tuple[str, str]
+type Colour = tuple[str, ...]
 
 BLUE_TO_RED = tuple("ugrizy")
 # A band gives colours if it was measured at this share of the stars.
@@ -40,10 +40,9 @@ class _Fit(NamedTuple):
 
 
 def star_colours(stars: Table, colour: Colour) -> np.ndarray:
-    """Give a colour in the asinh magnitudes that galaxies' colours have; NaN where a band is missing."""
-    flux, noise = (np.array([floats(stars[f"{b}_{name}"]) for b in colour]) for name in ("flux", "flux_err"))
-    first, second = -2.5 / math.log(10) * (np.arcsinh(flux / (2 * noise)) + np.log(noise))
-    return first - second
+    """Give the `colour_index` of two or three bands; NaN where a band is missing."""
+    fluxes, noises = ([floats(stars[f"{band}_{name}"]) for band in colour] for name in ("flux", "flux_err"))
+    return colour_index(fluxes, noises)
 
 
 def _covered_bands(stars: Table) -> list[str]:
@@ -60,7 +59,7 @@ def overall_colour(stars: Table) -> Colour | None:
 
 
 def neighbours_colour(stars: Table, band: str) -> Colour | None:
-    """Choose the colour of a band's two neighbours. The band stands in for one that is missing.
+    """Choose the colour of a band and its two neighbours, or of it and the only one that it has.
 
     The PSF follows the slope of the spectrum within the band. That colour measures it for any kind of
     spectrum, whereas one far from the band ties it to the stars' kind.
@@ -68,12 +67,11 @@ def neighbours_colour(stars: Table, band: str) -> Colour | None:
     bands = _covered_bands(stars)
     if band not in BLUE_TO_RED or len(bands) < 2:
         return None
-    place = BLUE_TO_RED.index(band)
-    bluer = [own for own in bands if BLUE_TO_RED.index(own) < place] or bands[:1]
-    redder = [own for own in bands if BLUE_TO_RED.index(own) > place] or bands[-1:]
-    if bluer[-1] == redder[0]:
-        return (bands[0], bands[1]) if bluer[-1] == bands[0] else (bands[-2], bands[-1])
-    return bluer[-1], redder[0]
+    place = sum(BLUE_TO_RED.index(own) < BLUE_TO_RED.index(band) for own in bands)
+    if band in bands:
+        return tuple(bands[max(place - 1, 0) : place + 2])
+    first = int(np.clip(place - 1, 0, len(bands) - 2))
+    return tuple(bands[first : first + 2])
 
 
 def colour_slopes(stars: Table, colour: Colour | None = None, pivot: float | None = None) -> Table:
@@ -83,8 +81,8 @@ def colour_slopes(stars: Table, colour: Colour | None = None, pivot: float | Non
     ----------
     stars : `astropy.table.Table`
         An ``anacal_star`` table, or several stacked.
-    colour : `tuple` [`str`, `str`], optional
-        The two bands of the colour. By default each band has its `neighbours_colour`.
+    colour : `tuple` [`str`, ...], optional
+        The bands of the colour. By default each band has its `neighbours_colour`.
     pivot : `float`, optional
         By default it is the mean colour of the stars that the PSF was fitted to, at which a model that
         ignores colour is right.

@@ -19,6 +19,7 @@ from ..modes.columns import check_format, column
 from ..modes.kernels import flux_name
 from ..sky.frame import Frame
 from .centres import at_peaks
+from .colour_index import colour_index
 from .summary import RESPONSE_PER_ELLIPTICITY
 from .tables import mode_noise
 
@@ -34,9 +35,9 @@ class ColourCorrection:
 
     Attributes
     ----------
-    colour : `tuple` [`str`, `str`], or a mapping
-        Two bands. The colour is the AB magnitude in the first, minus that in the second. A mapping gives each
-        band a colour of its own: that of its two neighbours says most about the spectrum within it.
+    colour : `tuple` [`str`, ...], or a mapping
+        Two bands, and the colour is the AB magnitude in the first minus that in the second; or three, as for
+        `colour_index`. A mapping gives each band its own: that of it and its two neighbours says most.
     pivot : `float`, or a mapping
         The colour at which the model is right. It is a mapping if ``colour`` is.
     size, q1, q2 : `~collections.abc.Mapping` [`str`, `float`]
@@ -52,7 +53,7 @@ class ColourCorrection:
     'g-i'
     """
 
-    colour: tuple[str, str] | Mapping[str, tuple[str, str]] = ("g", "i")
+    colour: tuple[str, ...] | Mapping[str, tuple[str, ...]] = ("g", "i")
     pivot: float | Mapping[str, float]
     size: Mapping[str, float] = dataclasses.field(default_factory=dict)
     q1: Mapping[str, float] = dataclasses.field(default_factory=dict)
@@ -67,8 +68,10 @@ class ColourCorrection:
         if isinstance(self.colour, Mapping) != isinstance(self.pivot, Mapping):
             raise InputError("Give one colour and one pivot, or a mapping of each.")
         for own, pivot in map(self._colour_of, self._bands):
-            if isinstance(own, str) or len(own) != 2 or own[0] == own[1]:
-                raise InputError(f"colour must be two different bands, such as ('g', 'i'), not {own!r}.")
+            if isinstance(own, str) or len(own) not in (2, 3) or len(set(own)) < len(own):
+                raise InputError(
+                    f"colour must be two different bands or three, as in ('g', 'i'), not {own!r}."
+                )
             if not all(map(math.isfinite, [pivot, *slopes])):
                 raise InputError(f"The pivot and the slopes of a colour correction must be finite: {self}.")
 
@@ -82,7 +85,7 @@ class ColourCorrection:
         def by_band(name: str) -> dict[str, Any]:
             return dict(zip(table["band"].tolist(), table[name].tolist(), strict=True))
 
-        colours = {band: label.partition("-")[::2] for band, label in by_band("colour").items()}
+        colours = {band: tuple(label.split("-")) for band, label in by_band("colour").items()}
         slopes = {name: by_band(f"{name}_slope") for name in _SLOPES if f"{name}_slope" in table.columns}
         return cls(colour=colours, pivot=by_band("pivot"), **slopes)
 
@@ -118,9 +121,11 @@ class ColourCorrection:
                 )
 
         columns = at_peaks(_flux_columns, catalog, Frame.of_pixels(len(catalog)))
-        fluxes = dict(zip(catalog.bands, map(np.asarray, columns), strict=True))
-        magnitudes = {band: _observed_magnitude(catalog, band, fluxes[band]) for band in needed}
-        known = {band: np.isfinite(own) for band, own in magnitudes.items()}
+        # The PSF depends on the light that crossed the atmosphere, so any correction for dust is undone.
+        dimming = {band: 10 ** (-0.4 * _extinction(catalog, band)) for band in catalog.bands}
+        fluxes = {own.name: np.asarray(own) * dimming[own.name] for own in columns}
+        noises = {band: mode_noise(catalog, flux_name(band)) * dimming[band] for band in needed}
+        known = {band: np.isfinite(own) for band, own in noises.items()}
         if not all(own[np.asarray(catalog.modes["flags"]) == 0].all() for own in known.values()):
             warnings.warn(
                 f"Some cells lack a band of the colour {self.label}. They are not corrected for it.",
@@ -130,16 +135,15 @@ class ColourCorrection:
 
         # A band's PSF counts by that band's share of the galaxy's light in the combined image.
         cells = np.asarray(catalog.modes["cell"])
-        light = {}
-        for band in used:
-            observed = np.maximum(fluxes[band], 0) * 10 ** (-0.4 * _extinction(catalog, band))
-            light[band] = np.asarray(catalog.noise[f"{band}_weight"])[cells] * observed
+        light = {b: np.asarray(catalog.noise[f"{b}_weight"])[cells] * np.maximum(fluxes[b], 0) for b in used}
         total = np.maximum(sum(light.values()), np.finfo(np.float32).tiny)
         excess, centre = np.zeros((len(catalog), len(_MOMENTS))), np.zeros(len(catalog), complex)
         for band in used:
-            (first, second), pivot = self._colour_of(band)
-            rows, offset = known[first] & known[second], np.zeros(len(catalog))
-            offset[rows] = magnitudes[first][rows] - magnitudes[second][rows] - pivot
+            colour, pivot = self._colour_of(band)
+            rows, offset = np.all([known[b] for b in colour], axis=0), np.zeros(len(catalog))
+            offset[rows] = (
+                colour_index([fluxes[b][rows] for b in colour], [noises[b][rows] for b in colour]) - pivot
+            )
             offset = np.clip(offset, -LARGEST_OFFSET, LARGEST_OFFSET)
             *slopes, by_x, by_y = (getattr(self, name).get(band, 0.0) for name in _SLOPES)
             share, shift = light[band] / total, complex(by_x, by_y) * offset
@@ -166,16 +170,6 @@ def corrected(terms: ObjectTerms, excess: np.ndarray) -> ObjectTerms:
 
 def _flux_columns(catalog: ModeCatalog, frame: Frame) -> list[Any]:
     return [column(band, catalog.modes[flux_name(band)], "nJy", "") for band in catalog.bands]
-
-
-def _observed_magnitude(catalog: ModeCatalog, band: str, flux: np.ndarray) -> np.ndarray:
-    """Give the asinh magnitude, less its zero point. It is not finite where the band is missing.
-
-    The PSF depends on the light that crossed the atmosphere, so any correction for dust is undone.
-    """
-    noise = mode_noise(catalog, flux_name(band))
-    magnitude = -2.5 / math.log(10) * (np.arcsinh(flux / (2 * noise)) + np.log(noise))
-    return magnitude + _extinction(catalog, band)
 
 
 def _extinction(catalog: ModeCatalog, band: str) -> np.ndarray | float:

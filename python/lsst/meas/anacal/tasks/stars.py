@@ -46,7 +46,7 @@ class AnacalStarsConfig(PipelineTaskConfig, pipelineConnections=AnacalStarsConne
 
     colour = ListField[str](
         "The two bands of one colour for all the bands, the bluer first. With None each band has the colour "
-        "of its two neighbours in ugrizy, as far as they were measured.",
+        "of itself and its two neighbours in ugrizy, as far as they were measured.",
         default=None,
         optional=True,
         length=2,
@@ -86,7 +86,7 @@ class AnacalStarsTask(PipelineTask):
 
     def make_tables(self, patch_stars: Sequence[Table]) -> Struct:
         """Make ``stars``, ``residuals``, ``tests`` and ``psf_colour``. With too few stars they are empty."""
-        colour = None if self.config.colour is None else (self.config.colour[0], self.config.colour[1])
+        colour = None if self.config.colour is None else tuple(self.config.colour)
         stars = self._gather(patch_stars, colour)
         residuals, tests = binned_residuals(stars)
         slopes = colour_slopes(stars, colour, self.config.pivot)
@@ -96,7 +96,7 @@ class AnacalStarsTask(PipelineTask):
             self.log.info("No slopes with colour are fitted: too few stars have colours, or differ in them.")
         return Struct(stars=stars, residuals=residuals, tests=significance_table(tests), psf_colour=slopes)
 
-    def _gather(self, tables: Sequence[Table], colour: tuple[str, str] | None) -> Table:
+    def _gather(self, tables: Sequence[Table], colour: tuple[str, ...] | None) -> Table:
         for table in tables:
             check_format(table, "star")
             if table.colnames != tables[0].colnames:
