@@ -179,7 +179,7 @@ def product_curvature(
         a = _Jet(a.names + b.names, a.value * b.value, gradient, traces)
     if samples is None:
         return a.traces
-    b = _jet(samples, q, matrices)
+    b = _jet(samples, q, matrices, forward=True)
     traces = b.value[:, None, None] * a.traces + a.value[:, None] * b.traces[:, None]
     if a.names and b.names:
         both = matrices(q, b.names, a.names) + matrices(q, a.names, b.names).swapaxes(1, 2)
@@ -187,12 +187,18 @@ def product_curvature(
     return traces
 
 
-def derivatives(f: Observable, q: Modes, names: Sequence[str]) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Give a function's value, and its gradient and Hessian over the modes ``names`` along new last axes."""
+def derivatives(
+    f: Observable, q: Modes, names: Sequence[str], *, forward: bool = False
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Give a function's value, and its gradient and Hessian over the modes ``names`` along new last axes.
+
+    ``forward`` mode is faster for a function that has as many components as it has arguments.
+    """
+    jacobian = jax.jacfwd if forward else jax.jacrev
     function = _on(f, q, names)
 
     def gradient(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        first, value = jax.jacrev(lambda x: (function(*x),) * 2, has_aux=True)(x)
+        first, value = jacobian(lambda x: (function(*x),) * 2, has_aux=True)(x)
         return first, (first, value)
 
     hessian, (first, value) = jax.jacfwd(gradient, has_aux=True)(jnp.stack(_floats(q, names)))
@@ -208,13 +214,13 @@ class _Jet(NamedTuple):
     traces: jax.Array
 
 
-def _jet(f: Observable, q: Modes, matrices: Matrices) -> _Jet:
+def _jet(f: Observable, q: Modes, matrices: Matrices, *, forward: bool = False) -> _Jet:
     names = arguments(f, q)
     if not names:
         value = _on(f, q, names)()
         count = len(matrices(q, ["m00"], ["m00"]))
         return _Jet(names, value, jnp.zeros((*value.shape, 0)), jnp.zeros((*value.shape, count)))
-    value, first, hessian = derivatives(f, q, names)
+    value, first, hessian = derivatives(f, q, names, forward=forward)
     return _Jet(
         names, value, first, jnp.sum(hessian[..., None, :, :] * matrices(q, names, names), axis=(-2, -1))
     )
