@@ -107,7 +107,9 @@ def wrong_field(seed):
     measured, patch_stars = fields.run_patch(spoiled[0])
     stars, sheared = fields.run_stars(patch_stars).stars, shear_task(measured, estimators=["exact"])
     row = predicted_bias(stars, sheared.shear, sheared.galaxies)[0]
-    c, plus, minus = (fields.mean_shear(a) - fields.mean_shear(b) for a, b in zip(spoiled, right, strict=True))
+    c, plus, minus = (
+        fields.mean_shear(a) - fields.mean_shear(b) for a, b in zip(spoiled, right, strict=True)
+    )
     return {
         "errors": Residuals.of(stars, "all").mean,
         "predicted": [row["m"], row["c1"], row["c2"]],

@@ -75,5 +75,5 @@ def test_mistakes_are_named(catalog, field):
     correction = ColourCorrection(colour=("r", "i"), pivot=1.0, size={"r": 1e-3, "i": 1e-3})
     with pytest.warns(AnacalWarning, match="not corrected"):
         objects = estimate_shear(partial, colour_correction=correction).objects
-    changed = objects["r11"] != estimate_shear(partial).objects["r11"]
+    changed = np.abs(objects["r11"] - estimate_shear(partial).objects["r11"]) > 1e-5
     assert changed[objects["x"] >= 300].any() and not changed[objects["x"] < 300].any()

@@ -16,7 +16,7 @@ from lsst.meas.anacal.tomography.light import SceneLight
 from lsst.meas.anacal.tomography.network import Network
 from lsst.meas.anacal.tomography.scenes import Camera, blended_sky
 from lsst.meas.anacal.validation.redshifts import true_responses
-from lsst.meas.anacal.validation.truth import density_response, with_true_responses
+from lsst.meas.anacal.validation.truth import with_true_responses
 
 EXACT = get_estimator("exact")
 
@@ -54,8 +54,7 @@ def test_the_galaxies_light_adds_up_to_a_measurement_of_the_noiseless_image(bins
     assert np.abs(total[rows] - measured)[:, :28].sum() < 1e-3 * np.abs(measured[:, :28]).sum()
 
     terms = apply_samples(EXACT.with_correction("none"), ideal, [bins.samples]).values()
-    density = density_response(ideal)
-    expected = [t.values[rows][:, [2, 5]].sum() / 2 + np.sum(t.values[rows, :2] * density) / 2 for t in terms]
+    expected = [t.values[rows][:, [2, 5]].sum() / 2 for t in terms]
     np.testing.assert_allclose(true_responses(EXACT, bins, catalog, light).sum(axis=1), expected, rtol=3e-4)
 
 
@@ -80,7 +79,7 @@ def test_a_blend_responds_to_the_shear_of_its_neighbour(bins):
     catalog = camera.measure(camera.render(sky))
     light = SceneLight(sky, 840).at_peaks(catalog, np.flatnonzero(catalog.modes["is_peak"]))
     predicted = true_responses(EXACT, bins, catalog, light)[:, light.galaxy >= count].sum(axis=1)
-    # The sum is under 1% of that of its terms' sizes, and with no density_response it has the wrong sign.
+    # The sum is under 1% of that of its terms' sizes, and without Peaks.density it has the wrong sign.
     np.testing.assert_allclose(predicted, slope, atol=0.04 * slope[0])
     assert slope[0] > 0
 

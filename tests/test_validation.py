@@ -54,6 +54,13 @@ def test_shear_is_recovered_end_to_end(tmp_path):
     assert abs(m.value) < 3.5 * m.error < 0.08
 
 
+def test_added_noise_needs_no_correction(tmp_path):
+    """Leaving out the change in the number of peaks gives m = -0.02."""
+    for name, figures in results(PRESETS["added-noise"], 6, tmp_path).items():
+        if "without" not in name:
+            assert abs(figures["m"].value) < 0.012, name
+
+
 def test_leaving_out_the_selection_response_fails(tmp_path):
     found = results(PRESETS["samples"], 4, tmp_path)
     assert (
@@ -64,7 +71,7 @@ def test_leaving_out_the_selection_response_fails(tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["exact-noise", "exact-shear", "exact-additive", "shear-0.3", "noise", "shear", "additive"]
+    ["exact-noise", "psf-error", "exact-additive", "shear-0.3", "noise", "shear", "additive"]
     + ["real-noise", "artifacts", "samples", "added-noise", "orders"],
 )
 def test_stored_campaigns_are_of_this_code(name):

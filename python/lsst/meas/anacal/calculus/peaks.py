@@ -25,6 +25,7 @@ from .derivatives import Algebra, algebra_of
 _SLOPES = [1, 2]
 _SECOND = np.array([[3, 4], [4, 5]])
 _THIRD = np.array([[[6, 7], [7, 8]], [[7, 8], [8, 9]]])
+_SHEAR_MATRICES = np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +89,10 @@ class Peaks:
         The row of ``catalog.modes`` that owns each peak.
     catalog : `PeakCatalog`
         The modes at each peak, with responses that include the peak's motion.
+    density : `numpy.ndarray`
+        Rows of the relative change, with g1 and with g2, in the number of peaks like each one. A sum over
+        peaks gains the sum of its terms times this. Shearing a whole image keeps every peak, so it is zero
+        unless the responses come from other derivatives than the values, as they do with added noise.
     """
 
     def __init__(self, catalog: ModeCatalog, psf_errors: Sequence[str] = ()) -> None:
@@ -111,6 +116,11 @@ class Peaks:
         self._changes = np.array([algebra.changes[cause] for cause in self.causes])
         # The tilt that each cause gives a peak, by cause and axis, moves it.
         self._motion = -np.einsum("ikn,jkn->jin", self._inverse, self._changes[:, _SLOPES] @ self._moving)
+        self.density = np.zeros((len(SHEARS), len(self.rows)))
+        if self._moving is not self._own:
+            self.density = -np.einsum(
+                "abn,jbc,can->jn", self._inverse, _SHEAR_MATRICES, self._moving[_SECOND]
+            )
         responses = self._mode_changes(algebra.names, slice(len(SHEARS)), slice(None))
         values = np.concatenate([algebra.modes @ self._own, *responses], dtype=np.float32)
         measured = catalog.names

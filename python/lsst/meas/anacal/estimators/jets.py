@@ -29,6 +29,12 @@ class Expanded(NamedTuple):
         measured = np.concatenate([jet.value[:, None], peaks.response(jet, used)], axis=1, dtype=float)
         return cls(measured, peaks.noise_terms(jet, used) if correct else np.zeros_like(measured))
 
+    def counted(self, peaks: Peaks, used: np.ndarray) -> Expanded:
+        """Make it the term of a sum over peaks, whose response includes the change in their number."""
+        measured = self.measured.copy()
+        measured[:, 1:3] += measured[:, :1] * peaks.density[:, used]
+        return self._replace(measured=measured)
+
     def times(self, weights: Expanded, joint_noise: np.ndarray | float) -> Expanded:
         """Multiply by each component of ``weights``, along a new first axis, by the product rule."""
         value, weight = self.measured[:, :1], weights.measured[:, None, :1]

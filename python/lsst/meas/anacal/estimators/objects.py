@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..calculus.peaks import PeakCatalog, Peaks
+from ..calculus.peaks import Jet, PeakCatalog, Peaks
 from ..calculus.program import Program
 from ..calculus.psf_modes import in_place_of_shear, psf_mode_names, with_psf_modes
 from ..calculus.view import Modes, Observable, arguments
@@ -42,11 +42,15 @@ class ObjectTerms:
 
 
 class Resolved(NamedTuple):
-    """The recipe that applies to a catalog, the objects that it works on, and their rows in the catalog."""
+    """The recipe that applies to a catalog, the objects that it works on, and their rows in the catalog.
+
+    ``density`` is `Peaks.density`, or zero for pixels.
+    """
 
     estimator: Estimator
     catalog: ModeCatalog
     rows: np.ndarray
+    density: np.ndarray
 
 
 def resolve(estimator: Estimator, catalog: ModeCatalog) -> Resolved:
@@ -59,12 +63,12 @@ def _resolve(
 ) -> tuple[Resolved, Peaks | None]:
     on_peaks = estimator.on_peaks
     if on_peaks is None or not catalog.has_peaks:
-        return Resolved(estimator, catalog, np.arange(len(catalog))), None
+        return Resolved(estimator, catalog, np.arange(len(catalog)), np.zeros((2, len(catalog)))), None
     # The two recipes share their threshold and samples, so this checks the peaks' cut on S/N too.
     on_pixels = estimator.on_pixels
     check_support(estimator_program(Formula.weight, on_pixels, catalog), on_pixels.parameters, catalog)
     peaks = Peaks(catalog, psf_errors)
-    return Resolved(on_peaks, peaks.catalog, peaks.rows), peaks
+    return Resolved(on_peaks, peaks.catalog, peaks.rows, peaks.density), peaks
 
 
 class Application:
@@ -84,7 +88,7 @@ class Application:
         self._catalog = catalog
         pairs = SPIN_2_ERRORS if psf and catalog.has_derivatives else ()
         errors = [error for pair in pairs for error in pair]
-        (self.estimator, self.objects, self._rows), self.peaks = _resolve(estimator, catalog, errors)
+        (self.estimator, self.objects, self._rows, _), self.peaks = _resolve(estimator, catalog, errors)
         self._by_psf = [in_place_of_shear(catalog, pair) for pair in pairs if self.peaks is None]
         self.weight = object_weights(self.estimator, self.objects)
 
@@ -101,12 +105,14 @@ class Application:
         """Give the terms of the whole catalog."""
         if self.peaks is None:
             return self.on_pixels(self.estimator, self.weight)
-        correct = self.estimator.correction == "exact"
-        parts = [
-            Expanded.of(peak_jet(self.estimator, self.peaks, batch), self.peaks, batch, correct=correct)
-            for batch in self.batches()
-        ]
-        return self.from_peaks(parts, self.weight)
+        return self.from_peaks([self.expand(batch)[1] for batch in self.batches()], self.weight)
+
+    def expand(self, batch: np.ndarray) -> tuple[Jet, Expanded]:
+        """Give the weighted ellipticity of some peaks, as a jet and as its terms."""
+        assert self.peaks is not None
+        jet = peak_jet(self.estimator, self.peaks, batch)
+        expanded = Expanded.of(jet, self.peaks, batch, correct=self.estimator.correction == "exact")
+        return jet, expanded.counted(self.peaks, batch)
 
     def on_pixels(self, estimator: Estimator, weight: np.ndarray) -> ObjectTerms:
         """Give the terms of a recipe for pixels that has these weights."""

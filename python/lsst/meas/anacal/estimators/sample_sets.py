@@ -16,7 +16,7 @@ from ..calculus.view import Modes, Observable
 from ..errors import EstimatorError
 from ..modes.catalog import ModeCatalog
 from .estimator import Estimator, Formula
-from .jets import Expanded, function_jet, peak_jet
+from .jets import Expanded, function_jet
 from .names import WHOLE_SAMPLE
 from .objects import Application, ObjectTerms, is_measured
 from .running import function_program, run_function
@@ -127,8 +127,8 @@ def _expand(application: Application, sets: Sequence[_Weighed], batch: np.ndarra
     """Expand the weighted ellipticity of the whole catalog, and of each sample, on some peaks."""
     peaks, correct = application.peaks, application.estimator.correction == "exact"
     assert peaks is not None
-    jet = peak_jet(application.estimator, peaks, batch)
-    results = [whole := Expanded.of(jet, peaks, batch, correct=correct)]
+    jet, whole = application.expand(batch)
+    results = [whole]
     for own in sets:
         names, *arrays = function_jet(own.vector, peaks, batch)
         weights = Jet(names, *(np.where(own.defined[batch], array, 0) for array in arrays))

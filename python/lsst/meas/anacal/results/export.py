@@ -164,7 +164,7 @@ class TxpipeTable:
 
 def _weighted_quantities(catalog: ModeCatalog, estimator: Estimator) -> tuple[np.ndarray, dict[str, Dual]]:
     """Give the rows that count, with their weight and its product with e1, e2 and esq, in the sky frame."""
-    estimator, objects, owners = resolve(estimator, catalog)
+    estimator, objects, owners, density = resolve(estimator, catalog)
     modes = objects.modes
     rows = np.flatnonzero((object_weights(estimator, objects) != 0) & (np.asarray(modes["flags"]) == 0))
     frame = Frame.from_table(modes)[rows]
@@ -176,7 +176,7 @@ def _weighted_quantities(catalog: ModeCatalog, estimator: Estimator) -> tuple[np
         "e2": Dual(e[:, 1], de[:, 1]),
         "esq": Dual(np.sum(e**2, axis=1), 2 * np.einsum("ni,nij->nj", e, de)),
     }
-    weight = Dual(*frame.scalar(value[:, 0], slope[:, 0]))
+    weight = Dual(*frame.scalar(value[:, 0], slope[:, 0] + value[:, :1] * density.T[rows]))
     return owners[rows], {"weight": weight} | {name: weight.times(q) for name, q in quantities.items()}
 
 

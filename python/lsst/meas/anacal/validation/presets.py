@@ -122,6 +122,12 @@ PRESETS = {
             "hard cut without selection response": Variant("exact", min_s2n=10.0, selection_response=False),
         },
     ),
+    "added-noise-shear": Experiment(
+        trial="shear",
+        treatments={"plain": Treatment(added_noise=True)},
+        variants={"exact": Variant("exact", correction="none")},
+        g1=0.2,
+    ),
     "scan-m": Experiment(trial="noise", variants=_SNR_SCAN | _SLICE_SCAN),
     "scan-density": Experiment(trial="noise", variants=_PLANE_SCAN),
     "scan-c": Experiment(trial="additive", conditions=_ELLIPTICAL, variants=_SNR_SCAN),

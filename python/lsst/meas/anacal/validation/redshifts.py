@@ -32,7 +32,6 @@ from ..tomography.light import Light, SceneLight
 from ..tomography.reference import Reference
 from ..tomography.scenes import Camera, blended_sky
 from .statistics import Estimate
-from .truth import density_response
 
 SIDE = 1000
 MAX_DENSITY = 1000.0
@@ -127,11 +126,11 @@ def true_responses(
     modes = catalog.modes[light.row]
     modes["derivatives_less_noise"] = light.derivatives
     parts = ModeCatalog(modes, catalog.noise)
-    recipe, peaks, _ = resolve(estimator, parts)
+    recipe, peaks, _, density = resolve(estimator, parts)
     rows = np.arange(len(peaks))
     we, slope = run(_weighted_ellipticity, recipe, peaks, rows)
     weights, weight_slopes = run_function(_with_response, bins.network, peaks, rows)
-    whole = (np.einsum("nii->n", slope) + np.sum(we * density_response(parts), axis=1)) / 2
+    whole = (np.einsum("nii->n", slope) + np.sum(we * density.T, axis=1)) / 2
     return np.vstack([whole, weights.T * whole + np.einsum("ni,nbi->bn", we, weight_slopes) / 2])
 
 

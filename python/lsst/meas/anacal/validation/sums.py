@@ -15,7 +15,6 @@ from ..estimators.running import run
 from ..modes.catalog import ModeCatalog
 from ..results.export import export_txpipe
 from .scene import subfield_sums
-from .truth import density_response
 from .variant import Variant
 
 # TXPipe repeats each hard cut at this shear.
@@ -45,11 +44,10 @@ def noise_sums(variant: Variant, catalog: ModeCatalog, ideal: ModeCatalog) -> di
         x, y = catalog.modes["x"], catalog.modes["y"]
         we, estimated = values[:, :2], values[:, [2, 5]].sum() / 2
         sums["r11"] = values[:, 2].sum()
-        estimator, objects, rows = resolve(variant.estimator(as_used=False), ideal)
+        estimator, objects, rows, density = resolve(variant.estimator(as_used=False), ideal)
         used = np.flatnonzero(values[rows].any(axis=1))
         true = np.einsum("nii", run(_slope, estimator, objects, used)).sum() / 2
-        if objects is not ideal:
-            true += np.sum(we[rows] * density_response(ideal)) / 2
+        true += np.sum(we[rows] * density.T) / 2
     return sums | {"r": estimated, "true": true, "scatter": np.sum(subfield_sums(x, y, we) ** 2) / 2}
 
 

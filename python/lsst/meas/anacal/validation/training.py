@@ -15,7 +15,7 @@ from ..modes.catalog import ModeCatalog
 from ..modes.kernels import response_name
 from ..simulation.observing import PIXEL_SCALE, Conditions, psf_spectrum
 from .scene import SIDE, TRAINING_STREAM, WRAP, Scene, sheared_shape, stretch, wrap
-from .truth import density_response, with_true_responses
+from .truth import with_true_responses
 
 SCENE_AREA = (SIDE * PIXEL_SCALE / 60) ** 2
 # Scenes are seen again at this shear, to measure how the response bends.
@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     """The pixels or peaks of a scene, along the last axis.
 
     ``place`` is x and y as fractions of the scene's sides. ``values`` has a row for each mode, and each
-    response has such rows for g1 and for g2. ``density`` is `density_response`, or zero for pixels.
+    response has such rows for g1 and for g2. ``density`` is `Peaks.density`, or zero for pixels.
     """
 
     place: np.ndarray
@@ -78,9 +78,10 @@ class TrainingScene:
         ideal = with_true_responses(
             catalog, lambda at: measured(clean, at), pixels=not at_peaks, peaks=at_peaks
         )
-        density = np.zeros((len(catalog), 2))
+        density = np.zeros((2, len(catalog)))
         if at_peaks:
-            seen, density, ideal = Peaks(catalog).catalog, density_response(ideal), Peaks(ideal).catalog
+            true_peaks = Peaks(ideal)
+            seen, density, ideal = Peaks(catalog).catalog, true_peaks.density, true_peaks.catalog
         names = tuple(name for name in seen.names if not name.endswith(("_g1", "_g2")))
         index = [seen.names.index(name) for name in names]
 
@@ -92,6 +93,6 @@ class TrainingScene:
             np.array([seen.modes[name] for name in names]),
             responses(seen),
             responses(ideal),
-            density.T.astype(np.float32),
+            density.astype(np.float32),
         )
         return Observation(sample, names, seen.covariance[0][np.ix_(index, index)], catalog)

@@ -17,6 +17,7 @@ def with_true_responses(catalog: ModeCatalog, noiseless: Forced, *, pixels: bool
     """Copy a catalog, with the responses of its pixels, of its peaks or of both taken from the noiseless sky.
 
     An estimator's mean slope along those responses is its true response, and needs no noise correction.
+    At peaks it must include `Peaks.density`.
     """
     modes = Table(catalog.modes, copy=False)
     if pixels:
@@ -40,19 +41,3 @@ def with_true_responses(catalog: ModeCatalog, noiseless: Forced, *, pixels: bool
         derivatives[rows] = noiseless(np.transpose(positions)).modes["derivatives"]
         modes["derivatives_less_noise"] = derivatives
     return ModeCatalog(modes, catalog.noise)
-
-
-def density_response(ideal: ModeCatalog) -> np.ndarray:
-    """Give, in a row for each peak, the relative change of the density of such peaks with g1 and g2.
-
-    Shearing the sky and the noise together keeps every peak. The true response shears the sky alone, about a
-    place that the noise has chosen, and so it gains the term -F tr(h^-1 G h_sky), where G is the shear's
-    matrix and h holds the second derivatives of m00. ``ideal`` comes from `with_true_responses`.
-    """
-    modes = ideal.modes
-    seen, sky = (
-        np.asarray(modes[name], float)[modes["is_peak"]][:, [[3, 4], [4, 5]]]
-        for name in ("derivatives", "derivatives_less_noise")
-    )
-    shears = np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]]])
-    return -np.einsum("nab,jbc,nca->nj", np.linalg.inv(seen), shears, sky)
