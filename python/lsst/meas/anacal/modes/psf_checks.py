@@ -11,7 +11,7 @@ from .psf import PsfSet, full_widths
 from .status import CellStatus
 from .wings import NOISELESS_SNR
 
-# Under this FWHM, in pixels, aliasing biases small galaxies: m is -3e-4 here, and -3e-3 at 1.9.
+# Under this FWHM, in pixels, aliasing biases small galaxies: m is -6e-4 here, and -5e-3 at 1.9.
 MIN_FWHM = 2.5
 # Under this signal-to-noise ratio, a stamp's noise moves m by more than 1e-3.
 MIN_SNR = 8000.0
@@ -50,7 +50,7 @@ def psf_cautions(psfs: Mapping[str, PsfSet | np.ndarray]) -> list[str]:
         if fwhm < MIN_FWHM:
             messages.append(
                 f"The PSF of band {name!r} is undersampled: its FWHM is {fwhm:.2f} pixels, and {MIN_FWHM} "
-                "are needed. Aliasing biases the shear of small galaxies, by m = -0.02 at 1.5 pixels and "
+                "are needed. Aliasing biases the shear of small galaxies, by m = -0.03 at 1.5 pixels and "
                 "-0.1 at 1.3. Combine dithered exposures on finer pixels."
             )
         if snr < MIN_SNR:
