@@ -14,7 +14,7 @@ from jax.example_libraries import optimizers
 from .depth import Depth
 from .network import Network
 
-HIDDEN = (24, 24)
+HIDDEN = (16, 8)
 BATCH = 512
 RATE = 0.02
 # The scatter of the logarithm of the noise, in all bands together and in each alone.
