@@ -47,11 +47,9 @@ def test_the_galaxies_light_adds_up_to_a_measurement_of_the_noiseless_image(bins
     )
     rows = np.flatnonzero(catalog.modes["is_peak"])
     light = SceneLight(sky, 360).at_peaks(catalog, rows)
-    total = np.zeros(catalog.modes["derivatives"].shape)
-    np.add.at(total, light.row, light.derivatives)
     measured = np.asarray(ideal.modes["derivatives_less_noise"])[rows]
     assert len(light.row) > 2 * len(rows) > 100
-    assert np.abs(total[rows] - measured)[:, :28].sum() < 1e-3 * np.abs(measured[:, :28]).sum()
+    assert np.abs(light.summed().derivatives - measured)[:, :28].sum() < 1e-3 * np.abs(measured[:, :28]).sum()
 
     terms = apply_samples(EXACT.with_correction("none"), ideal, [bins.samples]).values()
     expected = [t.values[rows][:, [2, 5]].sum() / 2 for t in terms]

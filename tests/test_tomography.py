@@ -129,7 +129,9 @@ def test_a_table_that_does_not_cover_the_data_is_reported(catalog, table, bins, 
     galaxies = read_reference(table, "ri").galaxies
     flux = galaxies.flux * aperture_fractions(galaxies, 0.75)[:, None]
     flux = flux[flux[:, 1] > 500] if change == "bright only" else flux * [0.25, 1]
-    narrow = dataclasses.replace(bins, coverage=Coverage.of(flux, bins.depth.typical_noise, rng))
+    narrow = dataclasses.replace(
+        bins, coverage=Coverage.of(flux, np.ones(len(flux)), bins.depth.typical_noise, rng)
+    )
     with pytest.warns(AnacalWarning, match=r"does not cover the colours or brightness of [1-9]\d%"):
         narrow.apply(catalog)
 

@@ -114,7 +114,13 @@ class RedshiftBins:
             for (index, step), density in np.ndenumerate(plain.density):
                 sample = (WHOLE_SAMPLE, *self.names)[index]
                 rows.append(
-                    (estimator, sample, step * Z_STEP, (step + 1) * Z_STEP, density, effective[index, step])
+                    (
+                        estimator,
+                        sample,
+                        *np.round(Z_STEP * np.array([step, step + 1]), 6),
+                        density,
+                        effective[index, step],
+                    )
                 )
         docs = {
             "estimator": (str, "Name of the estimator, whose response weights the galaxies"),

@@ -1,4 +1,4 @@
-"""Which fluxes the reference table covers."""
+"""Which colours and brightnesses the reference table covers."""
 
 from __future__ import annotations
 
@@ -7,57 +7,71 @@ import warnings
 
 import numpy as np
 import scipy.cluster.vq
-import scipy.special
 
-TEMPLATES = 64
-# A galaxy is outside if noise would put it so far from the nearest template less often than this.
-TAIL = 1e-3
-# A template's fluxes scatter by at least this share, and it reaches this factor past its members' brightness.
-LEAST_SCATTER = 0.05
-REACH = 1.2
+# There are at most this many groups, with about this many reference galaxies or more in each.
+MAX_GROUPS = 48
+PER_GROUP = 12
+# The table is seen under so many draws of noise.
+DRAWS = 4
+# Only galaxies whose fluxes together have this S/N are compared. Nearly all such are detected.
+MIN_SNR = 9.0
+# The table covers a group's detections up to this many times its own share there.
+SLACK = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
 class Coverage:
-    """Templates, each of which stands for reference galaxies of similar colours and brightness.
+    """Groups of similar colour and brightness, and the share of the reference galaxies in each.
 
-    Every array has a row for each template. ``flux`` has a column for each band, in nJy, and ``scatter`` is
-    that of the members about it, once they are scaled to its brightness. ``scales`` holds the least and the
-    greatest of their brightnesses over its own.
+    A galaxy belongs to the group with the nearest centre. So those that the table lacks crowd into the
+    groups at its edge, and there outnumber what the table predicts. This notices a table that stops a
+    magnitude too soon, which no test of one noisy galaxy at a time can.
+
+    Attributes
+    ----------
+    centres, shares : `numpy.ndarray`
+        These have a row for each group.
+    noise : `numpy.ndarray`
+        Each band's typical noise in nJy, which sets the S/N and softens the magnitudes.
     """
 
-    flux: np.ndarray
-    scatter: np.ndarray
-    scales: np.ndarray
+    centres: np.ndarray
+    shares: np.ndarray
+    noise: np.ndarray
 
     @classmethod
-    def of(cls, flux: np.ndarray, noise: np.ndarray, rng: np.random.Generator) -> Coverage:
-        """Group galaxies, given their fluxes in the aperture and each band's typical noise."""
-        brightness = np.maximum(np.linalg.norm(flux / noise, axis=1), 1e-3)
-        logs = np.arcsinh(flux / (2 * noise))
-        level = logs.mean(axis=1, keepdims=True)
-        with warnings.catch_warnings(action="ignore"):  # An empty group is simply not used.
-            count = min(TEMPLATES, len(flux) // 8)
-            group = scipy.cluster.vq.kmeans2(np.c_[logs - level, level / 3], count, minit="points", seed=rng)[
-                1
-            ]
-        templates = []
-        for members in (group == number for number in np.unique(group)):
-            scales = brightness[members] / np.median(brightness[members])
-            scaled = flux[members] / scales[:, None]
-            mean, reach = scaled.mean(axis=0), [scales.min() / REACH, scales.max() * REACH]
-            templates.append((mean, np.hypot(scaled.std(axis=0), LEAST_SCATTER * mean), reach))
-        return cls(*map(np.array, zip(*templates, strict=True)))
+    def of(
+        cls, flux: np.ndarray, weight: np.ndarray, noise: np.ndarray, rng: np.random.Generator
+    ) -> Coverage:
+        """Group galaxies, given their noiseless fluxes in the aperture and their weights."""
+        seen = np.concatenate(flux + noise * rng.normal(size=(DRAWS, *flux.shape)))
+        # If none is bright enough, the brightest stands for them all.
+        bright = _snr(seen, noise) >= min(MIN_SNR, _snr(seen, noise).max())
+        count = int(np.clip(bright.sum() // (DRAWS * PER_GROUP), 1, MAX_GROUPS))
+        places = _places(seen[bright], noise)
+        with warnings.catch_warnings(action="ignore"):  # A group that is left empty does no harm.
+            centres = scipy.cluster.vq.kmeans2(places, count, minit="points", seed=rng)[0]
+        totals = np.bincount(scipy.cluster.vq.vq(places, centres)[0], np.tile(weight, DRAWS)[bright], count)
+        return cls(centres, totals / totals.sum(), noise)
 
-    def is_outside(self, flux: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Tell which rows of measured fluxes no template fits. A band with no noise is missing."""
-        present = noise > 0
-        flux, noise = flux[:, None], np.where(present, noise, np.inf)[:, None]
-        weight = np.broadcast_to(noise**-2.0, (len(flux), *self.flux.shape))
-        # The best scale depends on the scatter, which grows with the scale.
-        for _ in range(2):
-            best = np.sum(weight * flux * self.flux, -1) / (np.sum(weight * self.flux**2, -1) + 1e-300)
-            scale = best.clip(*self.scales.T)[..., None]
-            weight = 1 / (noise**2 + (scale * self.scatter) ** 2)
-        distance = np.sum(weight * (flux - scale * self.flux) ** 2, axis=-1).min(axis=1)
-        return distance > scipy.special.chdtri(np.maximum(present.sum(axis=1), 1), TAIL)
+    def count(self, flux: np.ndarray) -> np.ndarray:
+        """Count, in each group, the rows of measured fluxes that are bright enough to compare."""
+        places = _places(flux[_snr(flux, self.noise) >= MIN_SNR], self.noise)
+        groups = scipy.cluster.vq.vq(places, self.centres)[0] if len(places) else np.zeros(0, int)
+        return np.bincount(groups, minlength=len(self.shares))
+
+    def uncovered(self, counts: np.ndarray) -> float:
+        """Give the share of some detections that is beyond what the table, and chance, can account for."""
+        covered = SLACK * self.shares * counts.sum()
+        return float(np.maximum(counts - covered - np.sqrt(covered + 1), 0).sum() / max(counts.sum(), 1))
+
+
+def _snr(flux: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    return flux @ noise**-2 / np.sqrt(np.sum(noise**-2))
+
+
+def _places(flux: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Give the colours, and the brightness on a scale that makes it matter about as much."""
+    logs = np.arcsinh(flux / (2 * noise))
+    level = logs.mean(axis=1, keepdims=True)
+    return np.c_[logs - level, level / 2]

@@ -76,7 +76,8 @@ def learn_bins(
             "last has no end. Check the table's unit, or ask for fewer bins."
         )
     network = train_network(examples, depth, len(members), steps=steps, seed=seed)
-    bins = RedshiftBins(inner, network, depth, Coverage.of(flux, depth.typical_noise, rng), {})
+    coverage = Coverage.of(flux, reference.weight, depth.typical_noise, rng)
+    bins = RedshiftBins(inner, network, depth, coverage, {})
     # Through its text, so that the bins whose n(z) is measured are those that a config file will hold.
     bins = RedshiftBins.from_text(bins.to_text())
     z, responses = reference.redshift, isolated_responses(bins, reference, estimators, rng, tick)

@@ -18,6 +18,8 @@ from ..simulation.render import BLUR, stamp_sizes, unit_stamps
 
 # A kernel is taken to end at this many times its width.
 _REACH = 4.5
+# A stamp of this size is near many peaks. It makes a group by itself, and is then not copied for each.
+_LARGE = 96
 
 
 class Light(NamedTuple):
@@ -30,6 +32,12 @@ class Light(NamedTuple):
     row: np.ndarray
     galaxy: np.ndarray
     derivatives: np.ndarray
+
+    def summed(self) -> Light:
+        """Give one part for each peak, with all its light and the galaxy that adds the most to its m00."""
+        order = np.lexsort([-self.derivatives[:, 0], self.row])
+        rows, first = np.unique(self.row[order], return_index=True)
+        return Light(rows, self.galaxy[order[first]], np.add.reduceat(self.derivatives[order], first))
 
 
 class _Group(NamedTuple):
@@ -51,7 +59,8 @@ def _groups(galaxies: Galaxies) -> Iterator[_Group]:
     sizes = stamp_sizes(galaxies, np.abs(galaxies.flux).max(axis=1), PIXEL_SCALE)
     for size in np.unique(sizes).tolist():
         alike = np.flatnonzero(sizes == size)
-        for rows in np.array_split(alike, 1 + len(alike) * size**2 // 200_000):
+        count = len(alike) if size >= _LARGE else 1 + len(alike) * size**2 // 200_000
+        for rows in np.array_split(alike, count):
             stamps = unit_stamps(galaxies, rows, pixels[rows] - centres[rows], size, PIXEL_SCALE)
             yield _Group(rows, centres[rows], np.pad(stamps, ((0, 0), (0, 1), (0, 1))))
 
@@ -97,7 +106,7 @@ class SceneLight:
             own = np.repeat(np.arange(len(near)), [len(found) for found in near])
             peak = np.array([index for found in near for index in found], int)
             dx, dy = ((peaks[peak] - group.centres[own] + side / 2) % side - side / 2).T
-            stamps = group.stamps[own]
+            stamps = group.stamps if len(group.rows) == 1 else group.stamps[own]
             of_shape = group.sampler(sigma, sigma, PIXEL_SCALE**-2)
             of_flux = group.sampler(width, sigma, 2 * math.pi * width**2)
             shape = of_shape.at(stamps, dx=dx, dy=dy, highest=hermite.PEAK_ORDER)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..modes.catalog import ModeCatalog
 from ..modes.kernels import flux_name
-from .depth import evenly, flux_noise, shape_bands_of
+from .depth import flux_noise, shape_bands_of
 
 if TYPE_CHECKING:
     from .bins import RedshiftBins
@@ -18,9 +18,6 @@ MAX_OUTSIDE = 0.05
 # Warn if a band's noise differs by this factor, or its share of the area by this much.
 MAX_NOISE_FACTOR = 1.25
 MAX_AREA_CHANGE = 0.1
-# So many galaxies of each catalog are compared with the table, of those above this S/N.
-COMPARED = 2000
-MIN_SNR = 7.0
 
 
 class BinsMonitor:
@@ -31,7 +28,7 @@ class BinsMonitor:
 
     def __init__(self, bins: RedshiftBins) -> None:
         self._bins = bins
-        self._count = self._outside = 0.0
+        self._counts = np.zeros(len(bins.coverage.shares), int)
         self._noise: list[np.ndarray] = []
         self._apertures: set[float] = set()
         self._shape_bands: set[str] = set()
@@ -43,28 +40,27 @@ class BinsMonitor:
         self._noise.append(noise[np.asarray(catalog.noise["area"]) > 0])
         self._apertures.add(catalog.settings.flux_aperture or catalog.settings.sigma_h)
         self._shape_bands.update(shape_bands_of(catalog))
-        counts = (modes["m00"] > MIN_SNR * np.sqrt(catalog.covariance[cells, 0, 0])) & (modes["flags"] == 0)
-        if len(rows := np.flatnonzero(counts & modes["is_peak"] if catalog.has_peaks else counts)):
-            some = evenly(rows, min(COMPARED, len(rows)))
-            flux = np.transpose([np.asarray(modes[flux_name(band)], float)[some] for band in bands])
-            self._count += len(rows)
-            self._outside += len(rows) * self._bins.coverage.is_outside(flux, noise[cells[some]]).mean()
+        rows = (np.asarray(modes["flags"]) == 0) & (noise > 0).all(axis=1)[cells]
+        if catalog.has_peaks:
+            rows &= np.asarray(modes["is_peak"])
+        flux = np.transpose([np.asarray(modes[flux_name(band)], float)[rows] for band in bands])
+        self._counts += self._bins.coverage.count(flux)
 
     @property
     def outside(self) -> float:
-        """The share of the detections whose fluxes the reference table does not cover."""
-        return float(self._outside / self._count) if self._count else 0.0
+        """The share of the detections, in cells with every band, that the reference table does not cover."""
+        return self._bins.coverage.uncovered(self._counts)
 
     @property
     def cautions(self) -> list[str]:
         """A sentence for each way in which the data differ from what the bins were learned for."""
-        if not self._count:
+        if not any(map(len, self._noise)):
             return []
         depth, noise, found = self._bins.depth, np.concatenate(self._noise), []
         if self.outside > MAX_OUTSIDE:
             found.append(
-                f"The reference table does not cover the colours or brightness of {self.outside:.0%} of the "
-                "detections."
+                f"The reference table does not cover the colours or brightness of {self.outside:.0%} or "
+                "more of the detections."
             )
         for band, own, assumed, typical in zip(
             depth.bands, noise.T, depth.noise.T, depth.typical_noise, strict=True

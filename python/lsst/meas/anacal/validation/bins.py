@@ -23,7 +23,7 @@ from ..tomography.bins import RedshiftBins
 from ..tomography.depth import flux_noise
 from ..tomography.distributions import Z_STEP, sum_by_redshift
 from ..tomography.learning import isolated_responses
-from ..tomography.light import Light, SceneLight
+from ..tomography.light import SceneLight
 from ..tomography.reference import Reference
 from ..tomography.scenes import Camera, blended_sky
 from .campaign import Campaign
@@ -96,9 +96,12 @@ class BinsExperiment:
         return list(apply_samples(get_estimator(ESTIMATOR), catalog, [self.bins.samples]).values())
 
     def _noise_trial(self, sky: Reference, image: np.ndarray, rng: np.random.Generator) -> _Sums:
-        """Sum the reported and the true responses, each as a mean over the images."""
+        """Sum the reported and the true responses, each as a mean over the images.
+
+        Only the first pair of images has its response split among the galaxies, which takes longer.
+        """
         lights, share = SceneLight(sky.galaxies, SIDE), 1 / (2 * self.draws)
-        for _ in range(self.draws):
+        for draw in range(self.draws):
             noise = self._camera.draw_noise(rng)
             for sign in (1, -1):
                 catalog = self._camera.measure(image + sign * noise)
@@ -108,13 +111,17 @@ class BinsExperiment:
                 reported = values[..., [2, 5]].mean(axis=-1)
                 weights = np.array([own.weight[rows] for own in terms]) / terms[0].weight[rows]
                 light = lights.at_peaks(catalog, rows)
-                true = true_responses(get_estimator(ESTIMATOR), self.bins, catalog, light)
+                whole = light.summed()
+                true = true_responses(get_estimator(ESTIMATOR), self.bins, catalog, whole)
+                if draw == 0:
+                    parts = true_responses(get_estimator(ESTIMATOR), self.bins, catalog, light)
+                    yield from self._moments("effective", sky.redshift[light.galaxy], parts / 2)
+                    yield from self._moments("matched", sky.redshift[whole.galaxy], true / 2)
                 x, y = (np.asarray(catalog.modes[axis])[rows] for axis in "xy")
                 for quantity, sums in (
                     ("r", reported.sum(axis=1)),
                     ("r_unselected", weights @ reported[0]),
-                    *self._moments("effective", sky.redshift[light.galaxy], true),
-                    *self._moments("matched", sky.redshift[_dominant(light)], true),
+                    ("true", true.sum(axis=1)),
                     *self._scatter("scatter", x, y, values[..., :2]),
                 ):
                     yield quantity, share * sums
@@ -170,13 +177,6 @@ class BinsExperiment:
             yield f"{quantity}_{name}", row
 
 
-def _dominant(light: Light) -> np.ndarray:
-    """Give, for each part, the galaxy that adds the most to m00 at its peak."""
-    order = np.lexsort([-light.derivatives[:, 0], light.row])
-    rows, first = np.unique(light.row[order], return_index=True)
-    return light.galaxy[order[first]][np.searchsorted(rows, light.row)]
-
-
 class BinsCampaign(Campaign):
     """A `Campaign` of a `BinsExperiment`."""
 
@@ -195,8 +195,8 @@ class BinsCampaign(Campaign):
         rows, names = self.read(), self.experiment.bins.names
         rows["plain/all/scenes"] = np.ones(len(rows["scene"]))
         figures = {
-            "m": lambda s: s["effective"] / s["r"] - 1,
-            "m with no selection response": lambda s: s["effective"] / s["r_unselected"] - 1,
+            "m": lambda s: s["true"] / s["r"] - 1,
+            "m with no selection response": lambda s: s["true"] / s["r_unselected"] - 1,
             "measured g": lambda s: s["lensed_we1"] / s["r"],
         }
         for kind in KINDS:
