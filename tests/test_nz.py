@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from helpers import ROOT, shared
 
 from lsst.meas.anacal import get_estimator
 from lsst.meas.anacal.estimators.sample_sets import apply_samples
@@ -15,6 +16,7 @@ from lsst.meas.anacal.tomography.learning import isolated_responses
 from lsst.meas.anacal.tomography.light import SceneLight
 from lsst.meas.anacal.tomography.network import Network
 from lsst.meas.anacal.tomography.scenes import Camera, blended_sky
+from lsst.meas.anacal.validation.bins import BinsCampaign, BinsExperiment
 from lsst.meas.anacal.validation.redshifts import true_responses
 from lsst.meas.anacal.validation.truth import with_true_responses
 
@@ -98,3 +100,23 @@ def test_redshifts_that_were_rounded_keep_their_mean(rng):
     z = rng.uniform(0.1, 3, 5000).round(1)
     nz = Distributions.from_responses(sum_by_redshift(z, np.ones((1, len(z))), z.max()))
     assert nz.mean[0] == pytest.approx(z.mean())
+
+
+def test_a_scene_of_the_campaign_measures_the_shear_that_it_predicts(bins, reference):
+    sums = BinsExperiment(bins, reference, density=15, draws=1).run("test", 1)
+    for quantity in ("r", "true", "effective_g", "lensed_we1", "hard_r"):
+        parts = [sums[f"plain/{name}/{quantity}"] for name in bins.names]
+        assert sum(parts) == pytest.approx(sums[f"plain/all/{quantity}"], rel=1e-4)
+    assert sums["plain/all/effective"] == pytest.approx(sums["plain/all/true"], rel=1e-4)
+    # Some 50 galaxies count, which gives these to about 3% and 10%.
+    assert sums["plain/all/true"] == pytest.approx(sums["plain/all/r"], rel=0.1)
+    assert sums["plain/all/lensed_we1"] == pytest.approx(sums["plain/all/effective_g"], rel=0.3)
+
+
+def test_the_stored_campaign_is_of_today_s_estimator():
+    stored = RedshiftBins.from_text((ROOT / "campaigns/bins.json").read_text())
+    held_out = read_reference(shared("catsim_sample.fits"), "griz")[1::2]
+    results = BinsCampaign("bins", BinsExperiment(stored, held_out, 160.0, 3), ROOT / "campaigns").results()
+    each = [results["plain", name] for name in stored.names]
+    assert all(abs(own["m"].value) < 3e-3 and own["m"].error < 1e-3 for own in each)
+    assert max(abs(own["m with no selection response"].value) for own in each) > 6e-3
