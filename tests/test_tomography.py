@@ -80,8 +80,9 @@ def test_each_bin_s_response_is_a_finite_difference(bins):
         catalog = measure(images, draw(), {"r": 1.35**2, "i": 2.16**2}, whole_psf=True)
         return list(apply_samples(estimator, catalog, [bins.samples]).values())
 
-    plus, minus, middle = (np.array([t.values.sum(axis=0) for t in terms(g)]) for g in (0.005, -0.005, 0))
-    slope = (plus - minus)[:, 0] / 0.01
+    sums = np.array([[t.values.sum(axis=0) for t in terms(0.01 * step)] for step in range(-2, 3)])
+    # Five points, so that the cubic term drops out.
+    middle, slope = sums[2], np.array([1, -8, 0, 8, -1]) @ sums[..., 0] / 0.12
     np.testing.assert_allclose(middle[:, 2], slope, atol=5e-4 * slope[0])
     unselected = middle[:, 0] / middle[0, 0] * middle[0, 2]
     assert np.abs(unselected - slope).max() > 1e-2 * slope[0]

@@ -10,7 +10,7 @@ import scipy.cluster.vq
 
 # There are at most this many groups, with about this many reference galaxies or more in each.
 MAX_GROUPS = 48
-PER_GROUP = 12
+PER_GROUP = 6
 # The table is seen under so many draws of noise.
 DRAWS = 4
 # Only galaxies whose fluxes together have this S/N are compared. Nearly all such are detected.
