@@ -44,6 +44,7 @@ RUN_ELSEWHERE = {
     Blocks("science.md", "import treecorr"): "test_galaxies.py::test_the_manual_s_recipes",
 }
 EXEMPT = {
+    Blocks("pipeline.md", 'Butler("dp2"'): "It needs the Science Platform's remote Butler.",
     Blocks(
         "science.md", "import clmm"
     ): "CLMM is no dependency. test_galaxies.py runs this where it is installed.",
