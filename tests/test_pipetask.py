@@ -99,7 +99,7 @@ def test_patches_give_the_objects_of_the_whole_field(repository, field):
 def test_tables_come_back_whole_from_a_plain_get(repository):
     modes, noise = (get_all(repository, name)["test", 0, 0] for name in TABLES[:2])
     catalog = ModeCatalog(modes, noise)
-    assert catalog.bands == tuple("griz") and catalog.settings.sigma_h == 0.52
+    assert catalog.bands == tuple("grizuy") and catalog.settings.sigma_h == 0.52
     for name in TABLES:
         assert all(c.description for t in get_all(repository, name).values() for c in t.columns.values())
     ids = vstack(list(get_all(repository, "anacal_object").values()))["id"]
