@@ -120,3 +120,4 @@ def test_the_stored_campaign_is_of_today_s_estimator():
     each = [results["plain", name] for name in stored.names]
     assert all(abs(own["m"].value) < 3e-3 and own["m"].error < 1e-3 for own in each)
     assert max(abs(own["m with no selection response"].value) for own in each) > 6e-3
+    assert results["plain", "total"]["ratio"].value > 1.25

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 from helpers import ROOT, configured, handle, shear_task
 from interface import read_table
+from lsst.daf.butler.formatters.parquet import arrow_to_astropy, astropy_to_arrow
 from lsst.pipe.base import Struct
 
-from lsst.meas.anacal import ModeCatalog, estimate_shear, shear_map
+from lsst.meas.anacal import ModeCatalog, estimate_shear, measure, shear_map
+from lsst.meas.anacal.modes.storage import with_vectors_split
 from lsst.meas.anacal.tasks import AnacalSurveyTask
 
 FOLDERS = sorted((ROOT / "tests/data").glob("format_*"))
@@ -35,6 +37,16 @@ def test_stored_catalogs_open_and_give_their_shear(folder):
         configured(AnacalSurveyTask).run([handle(shear, tract=0)]).survey["g2_err"], shear["g2_err"]
     )
     assert shear_map(objects)["sum_we1"].sum() == pytest.approx(shear["sum_we1"][1], abs=1e-4)
+
+
+def test_the_stored_form_of_the_modes_loses_nothing(field):
+    catalog = measure(field["i"].image, field["i"].psf, field["i"].variance, added_noise_seed=1)
+    stored = arrow_to_astropy(astropy_to_arrow(with_vectors_split(catalog.modes)))
+    assert all(column.ndim == 1 for column in stored.itercols())
+    again = ModeCatalog(stored, catalog.noise).modes
+    assert sorted(again.colnames) == sorted(catalog.modes.colnames)
+    for name in again.colnames:
+        np.testing.assert_array_equal(again[name], catalog.modes[name])
 
 
 @pytest.mark.parametrize("folder, estimator, released", SHEARS)

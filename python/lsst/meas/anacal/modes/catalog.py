@@ -9,12 +9,13 @@ import numpy as np
 from astropy.table import Column, Table
 
 from ..errors import InputError
-from .columns import check_format, column, make_table
+from .columns import check_format, column, make_table, transposed
 from .engine import Engine, Measured
 from .gauge import Rows
 from .kernels import MODES, PEAKS, flux_name, with_responses
 from .settings import Settings
 from .status import CellStatus, Flag
+from .storage import with_vectors_joined
 
 FLAGS_DOC = "0 if usable, else the sum of " + ", ".join(f"{flag.value} {flag.name}" for flag in Flag)
 _STATUS_DOC = ", ".join(f"{status.value} {status.name}" for status in CellStatus)
@@ -49,6 +50,7 @@ class ModeCatalog:
     def __post_init__(self) -> None:
         check_format(self.modes, "modes")
         check_format(self.noise, "noise")
+        object.__setattr__(self, "modes", with_vectors_joined(self.modes))
         if "failure" in self.noise.columns:
             raise InputError(f"This patch failed: {self.noise['failure'][0]}")
         if missing := sorted({"x", "y", "cell", "flags", *self.names} - set(self.modes.columns)):
@@ -129,18 +131,10 @@ def build_catalog(engine: Engine, measured: Measured, *, forced: bool) -> ModeCa
     ]
     modes += [
         column(name, row, "nJy / arcsec2" if name in MODES else "nJy", _describe(name))
-        for name, row in zip(names, _transposed(rows.values), strict=True)
+        for name, row in zip(names, transposed(rows.values), strict=True)
     ]
     modes += _peak_columns(rows)
     return ModeCatalog(make_table(modes), make_table(_cell_columns(engine, measured), **constants))
-
-
-def _transposed(values: np.ndarray) -> np.ndarray:
-    """Copy rows into columns, in blocks that fit the cache."""
-    columns = np.empty(values.shape[::-1], values.dtype)
-    for start in range(0, len(values), 1024):
-        columns[:, start : start + 1024] = values[start : start + 1024].T
-    return columns
 
 
 def _peak_columns(rows: Rows) -> list[Column]:

@@ -1,0 +1,41 @@
+"""The stored form of a modes table, which has a column for each element of its vectors.
+
+The Butler converts a column of vectors one row at a time, which would take longer than measuring them.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+from astropy.table import Table
+
+from .columns import column, transposed
+
+_VECTORS = ("derivatives", "derivatives_less_noise", "pixel_derivatives")
+
+
+def with_vectors_split(modes: Table) -> Table:
+    """Replace each column of vectors, ``name``, by the columns ``name_0``, ``name_1`` and so on."""
+    columns = [own for own in modes.itercols() if own.name not in _VECTORS]
+    for name in (name for name in _VECTORS if name in modes.columns):
+        elements = enumerate(transposed(np.asarray(modes[name])))
+        columns += [column(f"{name}_{i}", values, "", f"Element {i} of {name}") for i, values in elements]
+    return Table(columns, meta=modes.meta, copy=False)
+
+
+def with_vectors_joined(modes: Table) -> Table:
+    """Undo `with_vectors_split`. A table that has no such columns is returned as it is."""
+    vectors, used = [], set()
+    for name in _VECTORS:
+        parts = list(
+            itertools.takewhile(modes.columns.__contains__, (f"{name}_{i}" for i in itertools.count()))
+        )
+        if parts:
+            values = np.array([modes[part] for part in parts]).T
+            vectors.append(column(name, values, "", f"The stored columns {parts[0]} to {parts[-1]}"))
+            used.update(parts)
+    if not vectors:
+        return modes
+    others = [own for own in modes.itercols() if own.name not in used]
+    return Table(others + vectors, meta=modes.meta, copy=False)
