@@ -92,9 +92,15 @@ def null():
     show_errors([f["errors"] for f in found], np.zeros(len(NAMES)))
     print(f"  predicted m x 1e3: {mean_of([f['m'] for f in found])}")
     p_values = {name: np.array([f["p_values"][name] for f in found]) for name in found[0]["p_values"]}
+    p_values = {name: values[np.isfinite(values)] for name, values in p_values.items()}
     for name, values in p_values.items():
+        if not len(values):
+            print(f"  {name:<26} never had data enough")
+            continue
         uniform = scipy.stats.kstest(values, "uniform").pvalue
-        print(f"  {name:<26} mean p {values.mean():.2f}, least {values.min():.1e}, KS test {uniform:.3f}")
+        print(
+            f"  {name:<26} {len(values)}: mean {values.mean():.2f}, least {values.min():.0e}, KS {uniform:.3f}"
+        )
     pooled = np.concatenate(list(p_values.values()))
     shares = ", ".join(f"{np.mean(pooled < level):.2%} under {level}" for level in (0.5, 0.05, 0.01, 0.001))
     print(f"  Of {len(pooled)} p-values, {shares}.")

@@ -73,13 +73,22 @@ def test_rho_statistics_against_a_sum_over_pairs(rng):
     found = rho.rho_statistics(rho.star_fields(stars), binning(1, 4, 1) | {"bin_slop": 0, "angle_slop": 0})
     p, q, size = patterns(x, y)
     weights = 1 / (1 + (300 / np.asarray(stars["snr"])) ** 2)
-    p, q, w = (f - np.average(f, weights=weights) for f in (p, q, (p + q) * size))
+    w = (p + q) * size
     distance = np.hypot(x - x[:, None], y - y[:, None])
     pairs = np.outer(weights, weights) * ((distance > 1) & (distance < 4))
     for index, (a, b) in enumerate([(p, p), (q, q), (p, q), (w, w), (q, w), (p, w)]):
         expected = (a @ pairs @ b.conj()).real / pairs.sum()
         assert found[f"rho{index}"].binned.values[0, 0] == pytest.approx(expected, rel=2e-3)
     assert found["rho1"].significance.p_value < 1e-6
+
+
+def test_one_stray_star_is_no_correlation(rng):
+    stars = star_table(rng, 120)[2]
+    for name, noise in (("T", 0.002), ("e1", 0.003), ("e2", 0.003)):
+        stars[f"measured_{name}"] = stars[f"model_{name}"] + rng.normal(0, noise, 120)
+    stars["measured_T"][0], stars["measured_e1"][0], stars["snr"][0] = 0.5, 0.3, 900
+    found = rho.rho_statistics(rho.star_fields(stars), binning(2, 30, 3))
+    assert np.nanmin([found[f"rho{index}"].significance.p_value for index in range(1, 6)]) > 1e-3
 
 
 def test_the_fit_finds_each_leakage(rng):
@@ -90,7 +99,7 @@ def test_the_fit_finds_each_leakage(rng):
     response = rng.uniform(0.2, 0.4, 6000)
     lensed = Field(**place, weighted=response * (shear - shear.mean()), weights=response)
     taus = rho.tau_statistics(lensed, fields, settings)
-    fitted = rho.fit_leakage(rho.rho_statistics(fields, settings), taus)
+    fitted = rho.fit_leakage(fields, taus, settings)
     for (value, error), expected in zip(fitted.values(), (0.1, 2, -1.5), strict=True):
         assert abs(value - expected) < 3 * error < abs(expected)
     assert taus["tau2"].significance.p_value < 1e-4

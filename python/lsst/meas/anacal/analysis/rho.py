@@ -2,7 +2,10 @@
 
 The stars give three fields: the model's ellipticity p, its residual q = e_star - e_model, and
 w = e_star (T_star - T_model) / T_star. The rho statistics correlate these with each other, and the tau
-statistics with the shear. They are numbered as in DES and in TXPipe. The mean of every field is taken off.
+statistics with the shear. They are numbered as in DES and in TXPipe.
+
+The tau statistics have the mean of every field taken off, since the mean shear is real. The rho statistics do
+not: one stray star would shift all the others alike, which looks like a correlation.
 """
 
 from __future__ import annotations
@@ -45,13 +48,19 @@ def star_fields(stars: Table) -> dict[str, Field]:
         floats(stars[f"{kind}_e1"]) + 1j * floats(stars[f"{kind}_e2"]) for kind in ("measured", "model")
     )
     size = 1 - floats(stars["model_T"]) / floats(stars["measured_T"])
-    weights, fields = star_weights(stars["snr"]), {}
-    for name, values in {"p": model, "q": star - model, "w": star * size}.items():
-        centred = values - np.average(values, weights=weights)
-        if name == "p" and np.abs(centred).max() < CONSTANT:
-            centred[:] = 0
-        fields[name] = Field(floats(stars["ra"]), floats(stars["dec"]), weights * centred, weights)
-    return fields
+    ra, dec, weights = floats(stars["ra"]), floats(stars["dec"]), star_weights(stars["snr"])
+    values = {"p": model, "q": star - model, "w": star * size}
+    return {name: Field(ra, dec, weights * own, weights) for name, own in values.items()}
+
+
+def _centred(fields: Mapping[str, Field]) -> dict[str, Field]:
+    centred = {}
+    for name, field in fields.items():
+        weighted = field.weighted - field.weights * field.weighted.sum() / field.weights.sum()
+        if name == "p" and np.abs(weighted / field.weights).max() < CONSTANT:
+            weighted[:] = 0
+        centred[name] = dataclasses.replace(field, weighted=weighted)
+    return centred
 
 
 def rho_statistics(fields: Mapping[str, Field], settings: Mapping[str, object]) -> dict[str, Statistic]:
@@ -96,6 +105,7 @@ def tau_statistics(
     shear: Field, fields: Mapping[str, Field], settings: Mapping[str, object]
 ) -> dict[str, Statistic]:
     """Correlate the shear with the stars' fields."""
+    fields = _centred(fields)
     taus = {name: cross_correlation(shear, fields[own], settings) for name, own in TAUS.items()}
     return {name: Statistic(tau, tau.errors, sum_significance(tau.parts[:, 0])) for name, tau in taus.items()}
 
@@ -112,22 +122,26 @@ def statistics_table(statistics: Mapping[str, Statistic], **constants: tuple[Any
         column("statistic", np.array([row[0] for row in rows], str), "", "Its name, as in DES and TXPipe"),
         column("theta", theta, "arcmin", "Mean separation"),
         column("n_pairs", pairs, "", "Ordered pairs in the bin"),
-        column("xi_plus", plus, "", "The correlation xi+ of its two fields, less their means"),
+        column("xi_plus", plus, "", "The correlation xi+ of its two fields"),
         column("xi_plus_err", plus_err, "", "Its error"),
-        column("xi_minus", minus, "", "The correlation xi- of its two fields, less their means"),
+        column("xi_minus", minus, "", "The correlation xi- of its two fields"),
         column("xi_minus_err", minus_err, "", "Its error"),
     ]
     return make_table(columns, **constants)
 
 
 def fit_leakage(
-    rhos: Mapping[str, Statistic], taus: Mapping[str, Statistic]
+    fields: Mapping[str, Field], taus: Mapping[str, Statistic], settings: Mapping[str, object]
 ) -> dict[str, tuple[float, float]]:
     """Fit shear = alpha p + beta q + eta w to the xi+ of the tau statistics, and give each with its error.
 
     A coefficient that the stars cannot constrain is 0, with an infinite error.
     """
-    by_fields = {frozenset(RHOS[name]): rho.binned.values[0] for name, rho in rhos.items()}
+    fields, by_fields = _centred(fields), {}
+    pairs = correlate(treecorr.KKCorrelation, fields["p"], fields["p"], settings).xi
+    for pair in RHOS.values():
+        products = correlate(treecorr.GGCorrelation, fields[pair[0]], fields[pair[1]], settings).xip
+        by_fields[frozenset(pair)] = products / np.where(pairs != 0, pairs, np.inf)
     design = np.array(
         [np.concatenate([by_fields[frozenset(a + b)] for a in TAUS.values()]) for b in LEAKAGES.values()]
     ).T

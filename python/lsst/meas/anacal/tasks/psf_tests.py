@@ -129,7 +129,7 @@ class AnacalPsfTestsTask(PipelineTask):
                 lensed = regions.Field.of_shear(Sources.from_objects(table, config.estimator, config.sample))
                 if fields:
                     taus = rho.tau_statistics(lensed, fields, settings)
-                    fitted = rho.fit_leakage(rhos, taus)
+                    fitted = rho.fit_leakage(fields, taus, settings)
                     predicted = predicted_leakage(stars, shear, config.estimator, config.sample)
                     rings = regions.binning(config.star_min_sep, config.star_max_sep, config.star_bins, cores)
                     stacks["stars"] = regions.shear_around(
