@@ -99,7 +99,7 @@ def null():
             continue
         uniform = scipy.stats.kstest(values, "uniform").pvalue
         print(
-            f"  {name:<26} {len(values)}: mean {values.mean():.2f}, least {values.min():.0e}, KS {uniform:.3f}"
+            f"  {name:<24} {len(values)}: mean {values.mean():.2f}, min {values.min():.0e}, KS {uniform:.3f}"
         )
     pooled = np.concatenate(list(p_values.values()))
     shares = ", ".join(f"{np.mean(pooled < level):.2%} under {level}" for level in (0.5, 0.05, 0.01, 0.001))
