@@ -27,6 +27,7 @@ from lsst.meas.anacal.analysis.psf_residuals import ERROR_NAMES, Residuals
 from lsst.meas.anacal.simulation.observing import Conditions, psf_spectrum
 from lsst.meas.anacal.simulation.stars import point_spectrum
 from lsst.meas.anacal.stars.lists import StarList
+from lsst.meas.anacal.stars.locus import find_locus
 from lsst.meas.anacal.stars.moments import adaptive_moments
 from lsst.meas.anacal.stars.probes import SKY_SPACING
 from lsst.meas.anacal.stars.residuals import FELT_RATIOS
@@ -211,6 +212,19 @@ def test_lists_from_a_file_and_from_a_table(tmp_path):
         run_patch(mosaics, handle(table), source="table", used_column="absent")
     with pytest.raises(InputError, match="List only stars"):
         run_patch(drawn(TRUE.dilate(1.3), TRUE), handle(table), source="table")
+
+
+def test_a_few_stars_are_found_among_many_more_galaxies(rng):
+    snr = 100 / rng.random(1000)
+    is_star = rng.random(1000) < np.clip(snr / 5000, 0, 0.4) * 0.5
+    features = np.zeros((1000, 10))
+    features[:, 0] = -0.12 * 10 ** rng.normal(0, 0.15, 1000) * ~is_star
+    features[:, 1:3] = features[:, :1] * rng.normal(0, 0.4, (1000, 2))
+    features[:, :3] += rng.normal(0, 0.5, (1000, 3)) / snr[:, None]
+    places, sizes = rng.uniform(0, 3000, (1000, 2)), np.full(1000, 0.33)
+    rows = find_locus(features, sizes, places, snr)
+    assert len(rows) >= 5 and is_star[rows].mean() > 0.8
+    assert not len(find_locus(*(values[~is_star] for values in (features, sizes, places, snr))))
 
 
 def test_a_field_with_no_stars_gives_empty_tables(field):

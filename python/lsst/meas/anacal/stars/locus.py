@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import PsfError
-from ..ingest.star_finding import select_stars
+from ..ingest.star_finding import MIN_STARS, select_stars
 from .residuals import ERRORS, LOPSIDED, felt
 
 # The window reaches this many times a star's noise and the stars' own scatter.
@@ -52,12 +53,16 @@ def find_locus(
     g1, g2 = -features[:, 1:3].T / (2 * size)
     fields = {"x": positions[:, 0], "y": positions[:, 1], "sigma": np.sqrt(size / model_size)}
     fields |= {"g1": g1, "g2": g2, "peak": snr, "row": np.arange(len(snr))}
-    sources = np.rec.fromarrays(list(fields.values()), names=list(fields))
-    try:
-        stars = select_stars(sources[np.argsort(-snr, kind="stable")[:_MAX_SOURCES]], "")
-    except PsfError:
-        return np.zeros(0, int)
-    return stars["row"] if are_stars(features[stars["row"]], model_size[stars["row"]]) else np.zeros(0, int)
+    sources: np.ndarray = np.rec.fromarrays(list(fields.values()), names=list(fields))
+    sources = sources[np.argsort(-snr, kind="stable")[:_MAX_SOURCES]]
+    # Galaxies can drown the stars of a deep image, but they are a smaller share of its brighter sources.
+    while len(sources) >= MIN_STARS:
+        with contextlib.suppress(PsfError):
+            rows = select_stars(sources, "")["row"]
+            if are_stars(features[rows], model_size[rows]):
+                return rows
+        sources = sources[: 2 * len(sources) // 3]
+    return np.zeros(0, int)
 
 
 def are_stars(features: np.ndarray, model_size: np.ndarray) -> bool:
