@@ -42,12 +42,18 @@ class Statistic(NamedTuple):
     significance: Significance
 
 
-def star_fields(stars: Table) -> dict[str, Field]:
-    """Give p, q and w from the adaptive moments of the combined bands."""
+def star_fields(stars: Table, *, felt_size: bool = False) -> dict[str, Field]:
+    """Give p, q and w from the adaptive moments of the combined bands.
+
+    Faint neighbours make a star's adaptive size too large on average, which would fail the rho statistics of
+    w under a right model. With ``felt_size``, w takes the residual from ``felt_T``, which allows for that.
+    """
     star, model = (
         floats(stars[f"{kind}_e1"]) + 1j * floats(stars[f"{kind}_e2"]) for kind in ("measured", "model")
     )
     size = 1 - floats(stars["model_T"]) / floats(stars["measured_T"])
+    if felt_size:
+        size = -floats(stars["felt_T"]) / floats(stars["measured_T"])
     ra, dec, weights = floats(stars["ra"]), floats(stars["dec"]), star_weights(stars["snr"])
     values = {"p": model, "q": star - model, "w": star * size}
     return {name: Field(ra, dec, weights * own, weights) for name, own in values.items()}

@@ -124,7 +124,7 @@ class AnacalPsfTestsTask(PipelineTask):
         with threadpoolctl.threadpool_limits(1, "blas"), treecorr_threads(cores):
             fields = rho.star_fields(stars) if len(stars) >= FEWEST_STARS else None
             if fields:
-                rhos = rho.rho_statistics(fields, settings)
+                rhos = rho.rho_statistics(rho.star_fields(stars, felt_size=True), settings)
             if (table[f"{column_prefix(config.estimator, config.sample)}_r11"] != 0).sum() >= FEWEST_GALAXIES:
                 lensed = regions.Field.of_shear(Sources.from_objects(table, config.estimator, config.sample))
                 if fields:
