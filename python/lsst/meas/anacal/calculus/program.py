@@ -156,7 +156,8 @@ class Program:
         last_use = {slot: step for step in steps for slot in step.inputs}
         # An array that only ufuncs make and read has no views, so its last reader may write over it. That
         # keeps the work inside the cache.
-        made, viewed = set(), set()
+        made: set[int] = set()
+        viewed: set[int] = set()
         for operation, step in zip(operations, steps, strict=True):
             if not isinstance(operation, np.ufunc):
                 viewed.update(step.inputs)
@@ -173,10 +174,10 @@ class Program:
         """Run the steps for a number of objects, or with `None` those for the cells."""
         key = (objects is not None, real)
         if key not in self._plans:
-            work = (
-                (self._cell_steps, self._shared) if objects is None else (self._object_steps, self._outputs)
-            )
-            self._plans[key] = self._plan(*work, real)
+            if objects is None:
+                self._plans[key] = self._plan(self._cell_steps, self._shared, real)
+            else:
+                self._plans[key] = self._plan(self._object_steps, self._outputs, real)
         for operation, step, finished, reusable in self._plans[key]:
             inputs = [store[slot] for slot in step.inputs]
             for slot in reusable:

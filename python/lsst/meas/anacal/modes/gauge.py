@@ -113,7 +113,7 @@ class Gauge:
         seeds = seeds[near]
         measured = self._sample(cells, places.take(seeds), (0, _SHAPES), dx, dy)
         found = refine(measured, dx, dy, self._basis.sigma)
-        owners = seeds[found.index]
+        owners = seeds[found.which]
         rows.is_peak[owners] = True
         rows.offset[owners] = np.c_[found.dx, found.dy]
         rows.derivatives[owners, 0, :_SHAPE_COUNT] = found.derivatives

@@ -27,7 +27,7 @@ TOLERANCE = 0.02
 class Found(NamedTuple):
     """Which of some pixels own a peak, its offset in pixels from them, and the derivatives there."""
 
-    index: np.ndarray
+    which: np.ndarray
     dx: np.ndarray
     dy: np.ndarray
     derivatives: np.ndarray

@@ -77,7 +77,8 @@ class Smoothed(NamedTuple):
         """Give the second derivative by x and y, as a finite difference."""
         size = self.pixels.shape[1]
         corners = np.array([[size + 1], [size - 1], [1 - size], [-1 - size]])
-        return np.float32([0.25, -0.25, -0.25, 0.25]) @ self.pixels.take(self._flat_index(x, y) + corners)
+        signs = np.array([1, -1, -1, 1], np.float32)
+        return signs / 4 @ self.pixels.take(self._flat_index(x, y) + corners)
 
     def _flat_index(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return y * self.pixels.shape[1] + x + (self.border * self.pixels.shape[1] + self.margin)
