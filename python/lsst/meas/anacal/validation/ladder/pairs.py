@@ -62,9 +62,9 @@ def additive_sums(first: np.ndarray, second: np.ndarray) -> Sums:
 
 
 def total(parts: Iterable[Sums]) -> dict[str, float]:
-    """Add up sums by their names."""
+    """Add up sums by their names, in an order that does not depend on theirs."""
     row: dict[str, float] = collections.defaultdict(float)
     for part in parts:
         for name, value in part.items():
             row[name] += float(value)
-    return dict(row)
+    return dict(sorted(row.items()))
