@@ -24,7 +24,7 @@ from lsst.meas.anacal.simulation.render import wave_grid
 from lsst.meas.anacal.validation.ladder import observations
 from lsst.meas.anacal.validation.ladder.drawn import galsim_profile
 from lsst.meas.anacal.validation.ladder.pairs import multiplicative_sums
-from lsst.meas.anacal.validation.ladder.rungs import RUNGS
+from lsst.meas.anacal.validation.ladder.rungs import RUNGS, rung_campaign
 from lsst.meas.anacal.validation.ladder.stretched import oblique_shears
 from lsst.meas.anacal.validation.ladder.table import rung_result
 from lsst.meas.anacal.validation.scene import Scene
@@ -274,6 +274,9 @@ def test_a_difference_from_the_base_has_the_errors_of_both():
     assert found.change.error == pytest.approx(change.std(ddof=1) / 10)
     assert found.m.error == pytest.approx(np.hypot(base.std() / 20, change.std() / 10), rel=0.1)
     assert 3 * found.m.error < found.bound - abs(found.m.value) < 3.1 * found.m.error
+    lowest = abs(found.m.value) - found.interval(found.m)
+    verdicts = [found.verdict(limit).split()[0] for limit in (0.01, 0.99 * found.bound, lowest - 1e-5)]
+    assert verdicts == ["under", "undecided", "OVER"]
     assert found.c1.value == pytest.approx(1e-4)
     assert rung_result(made_up([500], np.ones(1)), made_up(range(400), base)) is None
 
@@ -291,3 +294,24 @@ def test_the_command_resumes_and_says_what_it_did_not_run(tmp_path):
     assert invoke("--minutes", 0, "--directory", tmp_path).output.count("not run") == len(RUNGS) + 1
     with pytest.raises(InputError, match="choose from grid"):
         invoke("9")
+
+
+@pytest.mark.parametrize("name", [name for name in RUNGS if name != "plain"])
+def test_the_stored_rungs_are_of_this_code(name):
+    """A change that moves these sums outdates doc/ladder.md: run the ladder again.
+
+    The first two rungs repeat a whole scene. The others repeat its first pair of images.
+    """
+    campaign = rung_campaign(name, STORED, shared(COSMOS) if name == "cosmos" else None)
+    stored, trial = campaign.read(), campaign.experiment.trial
+    stream, index = f"ladder-{campaign.experiment.base or name}", int(stored["scene"][0])
+    if name in ("grid", "blended"):
+        again = trial.run(stream, index)
+    else:
+        again = next(trial.sums(Scene(trial.observation.conditions, stream, index)))
+    for key, value in again.items():
+        assert value == pytest.approx(stored[key][0], rel=2e-4, abs=5e-3), key
+
+
+def test_the_manual_quotes_the_stored_table():
+    assert invoke("--no-run", "--directory", STORED).output in (ROOT / "doc/ladder.md").read_text()

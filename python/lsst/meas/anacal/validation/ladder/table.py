@@ -22,7 +22,7 @@ _LARGE_SHEAR = functools.partial(large_shear_bias, g1=SHEAR)
 _HEADINGS = ("rung", "scenes", "m", "bound", "verdict", "m, large_shear", "change", "c1", "c2", "published")
 _LEGEND = """\
 m is in units of 1e-3 and c of 1e-5, at |g| = 0.02. Each ± is a 99.7% interval.
-The bound is |m| plus that interval, and the verdict compares it with the rung's limit.
+The bound is |m| plus that interval. A verdict is undecided if the interval straddles the rung's limit.
 A rung with a change was measured as that difference from the first row of rung 2 or 6, on the same scenes.
 The published figures are metadetection's (arXiv:2303.03947)."""
 
@@ -47,6 +47,12 @@ class Result(NamedTuple):
     def bound(self) -> float:
         """The largest |m| that the interval allows."""
         return abs(self.m.value) + self.interval(self.m)
+
+    def verdict(self, limit: float) -> str:
+        """Say whether the whole interval of m lies within a limit on |m|, or beyond it, or neither."""
+        if self.bound < limit:
+            return f"under {1e3 * limit:g}"
+        return f"OVER {1e3 * limit:g}" if abs(self.m.value) - self.interval(self.m) > limit else "undecided"
 
 
 def rung_result(
@@ -97,9 +103,7 @@ def _rows(directory: Path, name: str) -> Iterator[tuple[str, ...]]:
             waiting = len(rows["scene"])
             yield label, f"0 of {rung.scenes}", f"needs rung {rung.base}" if waiting else "not run"
             continue
-        verdict = ""
-        if rung.limit is not None:
-            verdict = f"{'under' if result.bound < rung.limit else 'NOT under'} {1e3 * rung.limit:g}"
+        verdict = "" if rung.limit is None else result.verdict(rung.limit)
         scenes = str(result.scenes) + f" of {rung.scenes}" * (result.scenes < rung.scenes)
         first = label, scenes, _quote(result, result.m, 1e-3), f"{1e3 * result.bound:.2f}", verdict
         if len(directions) == 1:
