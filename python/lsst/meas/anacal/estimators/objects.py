@@ -104,7 +104,9 @@ class Application:
     def whole(self) -> ObjectTerms:
         """Give the terms of the whole catalog."""
         if self.peaks is None:
-            return self.on_pixels(self.estimator, self.weight)
+            used = self.counting(self.weight)
+            terms, removed = self._on_pixels(Formula.corrected, used)
+            return self._placed(self.weight, used, terms, removed.sum())
         return self.from_peaks([self.expand(batch)[1] for batch in self.batches()], self.weight)
 
     def expand(self, batch: np.ndarray) -> tuple[Jet, Expanded]:
@@ -114,20 +116,16 @@ class Application:
         expanded = Expanded.of(jet, self.peaks, batch, correct=self.estimator.correction == "exact")
         return jet, expanded.counted(self.peaks, batch)
 
-    def on_pixels(self, estimator: Estimator, weight: np.ndarray) -> ObjectTerms:
-        """Give the terms of a recipe for pixels that has these weights."""
-        used = self.counting(weight)
-        we, response, removed = run(Formula.corrected, estimator, self.objects, used)
-        by_psf = [run(Formula.corrected, estimator, catalog, used)[1] for catalog in self._by_psf]
-        terms = np.concatenate([we[..., None], response, *by_psf], axis=-1)
-        return self._placed(weight, used, terms, removed.sum())
+    def _on_pixels(self, method: Method, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Run `Formula.corrected` or its like, and give the terms and what the correction took off."""
+        we, response, removed = run(method, self.estimator, self.objects, used)
+        by_psf = [run(method, self.estimator, catalog, used)[1] for catalog in self._by_psf]
+        return np.concatenate([we[..., None], response, *by_psf], axis=-1), removed
 
     def samples_on_pixels(self, method: Method, weights: np.ndarray) -> list[ObjectTerms]:
         """Give the terms of samples that have these rows of weights, from one run of ``method``."""
         used = self.counting(np.abs(weights).sum(axis=0))
-        we, response, removed = run(method, self.estimator, self.objects, used)
-        by_psf = [run(method, self.estimator, catalog, used)[1] for catalog in self._by_psf]
-        terms = np.concatenate([we[..., None], response, *by_psf], axis=-1)
+        terms, removed = self._on_pixels(method, used)
         return [self._placed(own, used, terms[:, i], removed[:, i].sum()) for i, own in enumerate(weights)]
 
     def from_peaks(self, parts: Sequence[Expanded], weight: np.ndarray) -> ObjectTerms:

@@ -68,7 +68,6 @@ class _Corrected:
 class _Weighed(NamedTuple):
     """A set of samples on a catalog: where it is defined, and each sample's weight times the estimator's."""
 
-    names: tuple[str, ...]
     vector: _Vector
     defined: np.ndarray
     weights: np.ndarray
@@ -106,7 +105,7 @@ def _weigh(samples: SampleSet, application: Application) -> _Weighed:
     defined = (defined | samples.covers_missing_bands) & (application.weight != 0)
     weights = np.zeros((vector.count, len(objects)))
     weights[:, defined] = run_function(_value, vector, objects, np.flatnonzero(defined)).T
-    return _Weighed(samples.names, vector, defined, weights * application.weight)
+    return _Weighed(vector, defined, weights * application.weight)
 
 
 def _on_pixels(application: Application, sets: Sequence[_Weighed]) -> list[ObjectTerms]:
