@@ -13,11 +13,9 @@ from astropy.table import Column, Table
 
 from ..errors import AnacalWarning, InputError
 from ..modes.columns import column, make_table
-from ..results.blinding import Constants, constants_of
+from ..results.blinding import Constants
+from ..results.combining import shared_constants
 from ..results.summary import WHOLE_SAMPLE
-from ..results.tables import COLOUR_DOC
-from ..sky.extinction import DEREDDENED_DOC
-from ..sky.placement import OVERLAPS_DOC
 from .b_modes import MAX_MODES, cosebi_filters, cosebis, null_test
 from .pair_sums import (
     BYTES_PER_TREE_ROW,
@@ -37,7 +35,6 @@ MAX_REGIONS = 2000
 MAX_BINS = 100
 # Ten degrees, in arcmin. The COSEBIs assume a flat sky.
 MAX_SEPARATION = 600.0
-_MUST_AGREE = {"dereddened": DEREDDENED_DOC, "colour_corrected": COLOUR_DOC}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -178,22 +175,6 @@ def default_samples(names: Sequence[str]) -> list[str]:
     others = [name for name in dict.fromkeys(names) if name != WHOLE_SAMPLE]
     bins = sorted((name for name in others if re.fullmatch(r"bin\d+", name)), key=lambda name: int(name[3:]))
     return bins or others or [WHOLE_SAMPLE]
-
-
-def shared_constants(tables: Sequence[Table]) -> Constants:
-    """Give the constants that a result of many tracts' tables carries, and refuse tracts that disagree."""
-
-    def values(name: str) -> set[bool]:
-        """Gather the values of a switch, which is off in a table that was written before it existed."""
-        columns = [np.ma.filled(t[name], False) if name in t.columns else [False] for t in tables if len(t)]
-        return {bool(extreme(own)) for own in columns for extreme in (np.min, np.max)}
-
-    constants = constants_of(tables)
-    for name, doc in _MUST_AGREE.items():
-        if len(found := values(name)) > 1:
-            raise InputError(f"Some tracts are {name} and others are not. Run them all with one config.")
-        constants[name] = (any(found), "", doc)
-    return constants | {"tract_overlaps_removed": (all(values("tract_overlaps_removed")), "", OVERLAPS_DOC)}
 
 
 def cautions(settings: VectorSettings, samples: int, tracts: int, constants: Constants) -> list[str]:

@@ -4,22 +4,16 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from astropy.table import Table
 from lsst.pipe.base import PipelineTask, PipelineTaskConfig, PipelineTaskConnections, Struct
 from lsst.pipe.base import connectionTypes as cT
 
 from ..errors import InputError
-from ..results.blinding import constants_of
-from ..results.tables import COLOUR_DOC, listed, read_sums, shear_table
-from ..sky.placement import OVERLAPS_DOC
-from .extinction_config import DEREDDENED_DOC
+from ..results.combining import shared_constants
+from ..results.tables import listed, read_sums, shear_table
 from .measure_config import TRACT
-
-# The constants that say how a tract was corrected. Tables of format 1 lack them, and were not corrected.
-_CORRECTIONS = {"colour_corrected": COLOUR_DOC, "dereddened": DEREDDENED_DOC}
 
 
 class AnacalSurveyConnections(PipelineTaskConnections, dimensions=("skymap",)):
@@ -64,8 +58,8 @@ class AnacalSurveyTask(PipelineTask):
                 raise InputError(f"Tracts {first} and {tract} were run with different estimators or samples.")
             if any(own.large_shear != sums[first][key].large_shear for key, own in sums[tract].items()):
                 raise InputError(f"Only one of tracts {first} and {tract} was run with large_shear.")
-        removed = all(table["tract_overlaps_removed"][0] for table in tables.values())
-        if not removed and len(tables) > 1:
+        constants = shared_constants(list(tables.values()))
+        if not constants["tract_overlaps_removed"][0] and len(tables) > 1:
             self.log.warning(
                 "Tract overlaps were not removed, so any sky that tracts share counts twice; set use_skymap."
             )
@@ -76,16 +70,6 @@ class AnacalSurveyTask(PipelineTask):
             tracts_with_failures=listed(
                 (t for t in tables if tables[t]["failed_patches"][0]), "Those with a failed patch"
             ),
-            tract_overlaps_removed=(removed, "", OVERLAPS_DOC),
-            **{name: _common(name, tables.values()) for name in _CORRECTIONS},
-            **constants_of(tables.values()),
+            **constants,
         )
         return Struct(survey=survey)
-
-
-def _common(name: str, tables: Iterable[Table]) -> tuple[bool, str, str]:
-    """Give one of the `_CORRECTIONS` as a constant, if all the tracts agree on it."""
-    values = {name in table.columns and bool(table[name][0]) for table in tables}
-    if len(values) > 1:
-        raise InputError(f"Only some of the tracts have {name} set. Run them all with the same config.")
-    return values.pop(), "", _CORRECTIONS[name]
